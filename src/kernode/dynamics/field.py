@@ -1,0 +1,91 @@
+"""The vector field that every model shares."""
+
+import torch
+from torch import Tensor, nn
+
+from kernode.dynamics.activations import ACTIVATIONS, Activation, resolve_activation
+from kernode.dynamics.controls import Control, Time
+from kernode.dynamics.holder import as_float_tensor
+from kernode.errors import InputError
+
+
+class VectorField(nn.Module):
+    """The velocity ``σ(w(t) x + b(t))``; ``field(t, x)`` also suits ``torchdiffeq.odeint``.
+
+    It maps ``x`` ``(M, d)`` or ``(*batch, M, d)`` to ``(*batch, M, d)``, in the dtype and on the
+    device of ``x``.
+
+    Args:
+        control: The source of ``w(t)`` and ``b(t)``.
+        activation: ``identity``, ``relu``, ``sigmoid``, ``tanh``, ``gcu``, or a callable.
+
+    Example:
+        >>> from kernode import ConstantControl
+        >>> field = VectorField(ConstantControl(torch.eye(1), torch.ones(1)), activation="relu")
+        >>> field(0.0, torch.tensor([[-3.0], [2.0]]))
+        tensor([[0.],
+                [3.]])
+    """
+
+    def __init__(self, control: Control, activation: str | Activation = "tanh") -> None:
+        super().__init__()
+        if not isinstance(control, Control):
+            raise InputError(
+                f"control must be a kernode control, not {type(control).__name__}. Wrap tensors "
+                "in ConstantControl or PiecewiseControl, and functions in FunctionControl."
+            )
+        self.control = control
+        self.activation = resolve_activation(activation)
+
+    @property
+    def activation_name(self) -> str | None:
+        """The name of the activation if it is built in, else ``None``."""
+        return next((name for name, known in ACTIVATIONS.items() if known is self.activation), None)
+
+    def forward(self, t: Time, x: Tensor) -> Tensor:
+        if x.ndim == 1:
+            return self(t, x[None]).squeeze(-2)
+        return self.velocity(self.initial_state(x), *self.control(t))
+
+    def velocity(self, x: Tensor, w: Tensor, b: Tensor) -> Tensor:
+        """Return ``σ(w x + b)`` for one value of the control, with no check of shapes."""
+        w, b = w.to(x), b.to(x)
+        if self.control.samples is None:
+            b = b.unsqueeze(-2)
+        # A batch of 1 × 1 matrix products is several times slower than a broadcast.
+        return self.activation(torch.addcmul(b, x, w) if x.shape[-1] == 1 else x @ w.mT + b)
+
+    def initial_state(self, x: Tensor) -> Tensor:
+        """Check samples ``(..., M, d)`` and broadcast them to ``(*batch, M, d)``."""
+        x, control = as_float_tensor("x", x), self.control
+        if x.ndim < 2 or x.shape[-1] != control.dim:
+            raise InputError(
+                f"x must have shape (M, {control.dim}), one row for each sample, to match the "
+                f"control; got {tuple(x.shape)}."
+            )
+        if control.samples not in (None, x.shape[-2]):
+            raise InputError(
+                f"This control holds one bias for each of {control.samples} samples, but x has "
+                f"{x.shape[-2]}. Pass the samples that it was made for."
+            )
+        try:
+            batch = torch.broadcast_shapes(control.batch_shape, x.shape[:-2])
+        except RuntimeError:
+            raise InputError(
+                f"The batch of x, {tuple(x.shape[:-2])}, does not broadcast with the control's, "
+                f"{tuple(control.batch_shape)}. Pass x as (M, d) to share it among the controls."
+            ) from None
+        return x.expand(*batch, *x.shape[-2:])
+
+    def extra_repr(self) -> str:
+        return f"activation={self.activation_name or 'custom'}"
+
+
+def check_field(field: VectorField) -> VectorField:
+    """Return ``field``, or raise unless it is a ``VectorField``."""
+    if not isinstance(field, VectorField):
+        raise InputError(
+            f"field must be a VectorField, not {type(field).__name__}. Build one with "
+            "VectorField(control, activation)."
+        )
+    return field

@@ -1,0 +1,43 @@
+"""A module that keeps the caller's own tensors, so that gradients reach them."""
+
+from copy import deepcopy
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from kernode.errors import InputError
+
+
+def as_float_tensor(name: str, value: Any) -> Tensor:
+    """Return a floating tensor unchanged, and convert anything else without rounding it."""
+    if isinstance(value, Tensor) and value.is_floating_point():
+        return value
+    try:
+        # Python floats would otherwise be rounded to float32.
+        tensor = torch.as_tensor(value, dtype=None if hasattr(value, "dtype") else torch.float64)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be a tensor of real numbers: {error}") from error
+    if tensor.is_complex():
+        raise InputError(f"{name} is complex. Split it into its real and imaginary parts.")
+    return tensor if tensor.is_floating_point() else tensor.double()
+
+
+class TensorHolder(nn.Module):
+    """Registers an ``nn.Parameter`` as a parameter, and any other tensor as a buffer."""
+
+    def hold(self, name: str, value: Any) -> None:
+        """Keep ``value`` under ``name`` without copying or detaching it."""
+        if isinstance(value, nn.Parameter):
+            self.register_parameter(name, value)
+        else:
+            self.register_buffer(name, as_float_tensor(name, value))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # torch refuses to copy the result of a computation that records gradients.
+        for buffer in self.buffers(recurse=False):
+            if not buffer.is_leaf:
+                memo.setdefault(id(buffer), buffer.detach().clone())
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        twin.__setstate__(deepcopy(self.__getstate__(), memo))
+        return twin

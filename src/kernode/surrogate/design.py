@@ -1,0 +1,73 @@
+"""Boxes of parameters, and points that fill them."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kernode.errors import InputError
+from kernode.surrogate.checks import as_double, check_count, device_of
+
+
+class Box:
+    """Checked bounds, and the map between them and the unit cube of the free parameters."""
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        self.device = device_of(lower)
+        self.lower, self.upper = as_double("lower", lower), as_double("upper", upper)
+        if self.lower.ndim != 1 or self.lower.shape != self.upper.shape or not len(self.lower):
+            raise InputError(
+                "lower and upper must both have shape (n,), one bound for each parameter; got "
+                f"{tuple(self.lower.shape)} and {tuple(self.upper.shape)}."
+            )
+        span = self.upper - self.lower
+        if bad := (~(span.isfinite() & (span >= 0))).nonzero().flatten().tolist():
+            raise InputError(
+                f"Bounds must be finite, with lower <= upper; parameter {bad[0]} has "
+                f"[{self.lower[bad[0]]:g}, {self.upper[bad[0]]:g}]."
+            )
+        self.free = span > 0
+        self.width = span[self.free]
+        self.dim = len(span)
+
+    def to_unit(self, points: Tensor) -> Tensor:
+        """Map ``(..., n)`` to the unit cube, dropping the fixed parameters."""
+        return (points - self.lower.to(points))[..., self.free] / self.width.to(points)
+
+    def from_unit(self, unit: Tensor) -> Tensor:
+        """Map ``(P, free)`` to ``(P, n)``; the cube's faces land exactly on the bounds."""
+        points = self.lower.repeat(len(unit), 1)
+        points[:, self.free] = torch.lerp(self.lower[self.free], self.upper[self.free], unit)
+        return points.clamp(self.lower, self.upper)
+
+
+def latin_hypercube(count: int, dim: int, rng: np.random.Generator) -> Tensor:
+    """Return a well spread Latin hypercube ``(count, dim)`` in the unit cube.
+
+    Each axis takes every one of ``count`` evenly spaced levels once. The levels include both
+    faces, because a surrogate errs most where it has to extrapolate.
+    """
+    levels = np.linspace(0, 1, count) if count > 1 else np.array([0.5])
+    # The search for the best spread is quadratic in count, and matters least for large counts.
+    tries = min(64, max(1, 4_000_000 // (count * count * max(dim, 1))))
+    designs = torch.from_numpy(rng.permuted(np.tile(levels[:, None], (tries, 1, dim)), axis=1))
+    if tries == 1 or count == 1 or dim == 0:
+        return designs[0]
+    crowding = torch.stack([torch.pdist(design).pow(-8).sum() for design in designs])
+    return designs[crowding.argmin()].clone()
+
+
+def space_filling(lower: Any, upper: Any, count: int, seed: int = 0) -> Tensor:
+    """Return ``count`` well spread float64 points ``(count, n)``, on the device of ``lower``.
+
+    They form a Latin hypercube whose levels include both bounds.
+
+    Example:
+        >>> space_filling([0.0, 5.0], [1.0, 7.0], count=3, seed=0).sort(dim=0).values.tolist()
+        [[0.0, 5.0], [0.5, 6.0], [1.0, 7.0]]
+    """
+    box = Box(lower, upper)
+    rng = np.random.default_rng(check_count("seed", seed, least=0))
+    unit = latin_hypercube(check_count("count", count), len(box.width), rng)
+    return box.from_unit(unit).to(box.device)

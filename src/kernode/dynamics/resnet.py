@@ -7,6 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from kernode.dynamics.field import VectorField, check_field
+from kernode.dynamics.fused import fused_flow, obstacle, pays
+from kernode.dynamics.fused_compile import compiled
+from kernode.dynamics.fused_rule import BACKENDS, Ledger
 from kernode.dynamics.time_grid import (
     Trajectory,
     check_interval,
@@ -14,6 +17,9 @@ from kernode.dynamics.time_grid import (
     step_runs,
     uniform_times,
 )
+from kernode.errors import InputError, check_choice
+
+__all__ = ["BACKENDS", "ResNet"]
 
 
 class ResNet(nn.Module):
@@ -27,6 +33,9 @@ class ResNet(nn.Module):
         t_final: The time at the output.
         steps: The number of equal layers.
         t_start: The time at the input.
+        backend: ``torch`` is the plain loop, ``fused`` the CPU kernels, and ``compile`` the loop
+            under ``torch.compile``, meant for CUDA. They agree up to rounding. ``auto`` moves
+            from ``torch`` to ``fused`` once this model's work pays for compiling.
 
     Example:
         >>> from kernode import ConstantControl, VectorField
@@ -36,31 +45,69 @@ class ResNet(nn.Module):
     """
 
     def __init__(
-        self, field: VectorField, t_final: float = 1.0, steps: int = 100, *, t_start: float = 0.0
+        self,
+        field: VectorField,
+        t_final: float = 1.0,
+        steps: int = 100,
+        *,
+        t_start: float = 0.0,
+        backend: str = "auto",
     ) -> None:
         super().__init__()
         self.field = check_field(field)
         self.t_start, self.t_final = check_interval(t_start, t_final)
         self.steps = check_steps(steps)
+        check_choice("backend", backend, BACKENDS)
+        self.backend = backend
+        self._ledger = Ledger()
 
     def forward(self, x: Tensor) -> Tensor:
-        return deque(self._layers(self.field.initial_state(x)), maxlen=1)[0]
+        x = self.field.initial_state(x)
+        if self._fuses(x):
+            return fused_flow(self.field, x, self.t_start, self.t_final, self.steps)
+        return deque(self._layers(x), maxlen=1)[0]
 
     def trajectory(self, x: Tensor) -> Trajectory:
-        """Return times ``(steps + 1,)`` and states ``(steps + 1, *batch, M, d)``."""
+        """Return times ``(steps + 1,)`` and states ``(steps + 1, *batch, M, d)``.
+
+        This keeps every layer, which the fused kernels do not, so it always runs in torch.
+        """
         x = self.field.initial_state(x)
         times = uniform_times(self.t_start, self.t_final, self.steps)
         return Trajectory(times, torch.stack([x, *self._layers(x)]))
+
+    def _fuses(self, x: Tensor) -> bool:
+        check_choice("backend", self.backend, BACKENDS)
+        if self.backend == "auto":
+            if torch.compiler.is_compiling() or obstacle(self.field, x):
+                return False
+            return x.numel() > 0 and pays(self._ledger, self.field, x, self.steps)
+        if self.backend != "fused":
+            return False
+        if reason := obstacle(self.field, x):
+            raise InputError(
+                f"backend='fused' cannot run here: {reason}. Use backend='auto' or 'torch'."
+            )
+        return x.numel() > 0
 
     def _layers(self, x: Tensor) -> Iterator[Tensor]:
         control = self.field.control
         for run in step_runs(self.t_start, self.t_final, self.steps, control.breaks):
             piece, size = control.piece(run.start, run.end), run.size
+            compiled_size = x.new_full((), size) if self.backend == "compile" else None
             for step in range(run.steps):
                 w, b = piece.at(run.start + step * size)
-                x = torch.add(x, self.field.velocity(x, w, b), alpha=size)
+                if compiled_size is None:
+                    x = torch.add(x, self.field.velocity(x, w, b), alpha=size)
+                else:
+                    x = compiled(_layer)(self.field, x.contiguous(), w, b, compiled_size)
                 if run.on_grid:
                     yield x
 
     def extra_repr(self) -> str:
-        return f"t_start={self.t_start}, t_final={self.t_final}, steps={self.steps}"
+        times = f"t_start={self.t_start}, t_final={self.t_final}"
+        return f"{times}, steps={self.steps}, backend={self.backend}"
+
+
+def _layer(field: VectorField, x: Tensor, w: Tensor, b: Tensor, size: Tensor) -> Tensor:
+    return x + size * field.velocity(x, w, b)

@@ -1,0 +1,142 @@
+"""The ResNet's kernels as one differentiable torch operation."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kernode.dynamics.activations import ACTIVATIONS
+from kernode.dynamics.fused_cost import REGISTER_BYTES, Work, tile_lanes
+from kernode.dynamics.fused_kernels import forward_kernel, reverse_kernel
+from kernode.dynamics.fused_rule import tensor_obstacle
+from kernode.dynamics.fused_schedule import Schedule
+from kernode.dynamics.fused_threads import run_tasks
+
+# A control's gradient is summed in this many parts, whatever the batch and the thread count.
+_GROUPS = 32
+
+
+class _Call(NamedTuple):
+    """The sizes of a call, and the arguments that both kernels end with."""
+
+    work: Work
+    arguments: tuple[Any, ...]
+
+
+def euler_steps(x: Tensor, w: Tensor, b: Tensor, activation: str, schedule: Schedule) -> Tensor:
+    """Move ``x`` ``(*batch, M, d)`` by ``w`` ``(..., K, d, d)`` and ``b`` ``(..., K, d)``.
+
+    All three must share a dtype, and ``w`` and ``b`` must broadcast to the batch of ``x``.
+    """
+    if torch.is_grad_enabled() and (x.requires_grad or w.requires_grad or b.requires_grad):
+        return _EulerSteps.apply(x, w, b, activation, schedule)
+    return _forward(x, _prepare(x, w, b, activation, schedule))
+
+
+class _EulerSteps(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, w: Tensor, b: Tensor, activation: str, schedule: Schedule
+    ) -> Tensor:
+        ctx.save_for_backward(x, w, b)
+        ctx.settings = activation, schedule
+        return _forward(x, _prepare(x, w, b, activation, schedule))
+
+    @staticmethod
+    def backward(ctx: Any, out_grad: Tensor) -> tuple[Tensor | None, ...]:
+        x, w, b = ctx.saved_tensors
+        wanted = ctx.needs_input_grad[:3]
+        if torch.is_grad_enabled() or tensor_obstacle(out_grad):
+            gradients = _torch_reverse(out_grad, (x, w, b), wanted, *ctx.settings)
+        else:
+            gradients = _reverse(out_grad, _prepare(x, w, b, *ctx.settings), b.shape[-2], wanted[0])
+        # Autograd sums each gradient over the axes along which its tensor was broadcast.
+        return (
+            *(g if needed else None for g, needed in zip(gradients, wanted, strict=True)),
+            None,
+            None,
+        )
+
+
+def _flat(tensor: Tensor, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    if shape is not None and tensor.shape != shape:
+        tensor = tensor.expand(shape)
+    return tensor.contiguous().numpy(force=True).reshape(-1)
+
+
+def _prepare(x: Tensor, w: Tensor, b: Tensor, activation: str, schedule: Schedule) -> _Call:
+    *batch, samples, dim = x.shape
+    values = b.shape[-2]
+    shared = bool(batch) and not any(x.stride()[:-2])
+    states = _flat(x[(0,) * len(batch)] if shared else x)
+    arguments = (
+        states,
+        0 if shared else samples * dim,
+        samples,
+        _flat(w, (*batch, values, dim, dim)),
+        _flat(b, (*batch, values, dim)),
+        values,
+        schedule.pieces,
+        schedule.counts,
+        schedule.sizes.astype(states.dtype, copy=False),
+        len(schedule.pieces),
+    )
+    work = Work(activation, math.prod(batch), samples, dim, schedule.steps, states.itemsize)
+    return _Call(work, arguments)
+
+
+def _forward(x: Tensor, call: _Call) -> Tensor:
+    work, out = call.work, x.new_empty(x.shape)
+    kernel, arguments = forward_kernel(work.activation, work.dim), (_flat(out), *call.arguments)
+    run_tasks(
+        lambda first, last: kernel(first, last, *arguments),
+        work.controls * work.tiles,
+        work.kernel_seconds(gradients=False),
+    )
+    return out
+
+
+def _reverse(out_grad: Tensor, call: _Call, values: int, x_wanted: bool) -> list[Tensor | None]:
+    work, flat_grad = call.work, _flat(out_grad)
+    dim, groups = work.dim, min(work.tiles, _GROUPS)
+    kernel = reverse_kernel(work.activation, dim)
+    totals = np.zeros((work.controls, groups, values * (dim + 1) * dim), flat_grad.dtype)
+    x_grad = out_grad.new_empty(out_grad.shape if x_wanted else 0)
+    arguments = (totals, groups, _flat(x_grad), int(x_wanted), flat_grad, *call.arguments)
+    tape_size = work.steps * 2 * dim * tile_lanes(dim, work.itemsize)
+
+    def pull_back(first: int, last: int) -> None:
+        # A vector that straddles two cache lines takes twice as long to load.
+        tape = np.empty(tape_size + REGISTER_BYTES, flat_grad.dtype)
+        skip = -tape.ctypes.data % REGISTER_BYTES // work.itemsize
+        kernel(first, last, tape[skip:], *arguments)
+
+    seconds = work.kernel_seconds(gradients=True) - work.kernel_seconds(gradients=False)
+    run_tasks(pull_back, work.controls * groups, seconds)
+    with np.errstate(all="ignore"):
+        total = totals.sum(axis=1).reshape(*out_grad.shape[:-2], values, dim + 1, dim)
+    w_grad, b_grad = total[..., :dim, :].copy(), total[..., dim, :].copy()
+    return [x_grad, torch.from_numpy(w_grad), torch.from_numpy(b_grad)]
+
+
+def _torch_reverse(
+    out_grad: Tensor,
+    inputs: tuple[Tensor, ...],
+    wanted: tuple[bool, ...],
+    activation: str,
+    schedule: Schedule,
+) -> list[Tensor | None]:
+    """Repeat the steps in torch, for a reverse pass that is itself differentiated or batched."""
+    differentiable = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Fresh views keep the gradient from also flowing through whatever produced x.
+        x, w, b = views = [tensor.view_as(tensor) for tensor in inputs]
+        for piece, count, size in schedule.runs():
+            weight, bias = w[..., piece, :, :].mT, b[..., piece, None, :]
+            for _ in range(count):
+                x = torch.add(x, ACTIVATIONS[activation](x @ weight + bias), alpha=size)
+    sources = [view for view, needed in zip(views, wanted, strict=True) if needed]
+    found = iter(torch.autograd.grad(x, sources, out_grad, create_graph=differentiable))
+    return [next(found) if needed else None for needed in wanted]

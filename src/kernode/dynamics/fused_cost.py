@@ -1,0 +1,62 @@
+"""Estimates of the ResNet's time on either path, from sizes alone.
+
+The constants were fitted on one thread of an AMD Zen 4. They are never measured at run time,
+because a choice that followed the clock would make results differ between runs.
+"""
+
+from typing import NamedTuple
+
+REGISTER_BYTES = 64
+
+# Nanoseconds for one float64 activation with its update of the state: (eager, fused).
+_UNIT_NANOSECONDS = {
+    "identity": (1.0, 0.05),
+    "relu": (1.2, 0.08),
+    "sigmoid": (2.0, 0.6),
+    "tanh": (3.0, 0.6),
+    "gcu": (3.0, 0.9),
+}
+
+
+def tile_lanes(dim: int, itemsize: int) -> int:
+    """Return the samples in a tile: enough independent registers to hide their latency."""
+    return (8 if dim == 1 else 4) * REGISTER_BYTES // itemsize
+
+
+class Work(NamedTuple):
+    """The size of one call of a ResNet."""
+
+    activation: str
+    controls: int
+    samples: int
+    dim: int
+    steps: int
+    itemsize: int
+
+    @property
+    def tiles(self) -> int:
+        """The tiles of one control."""
+        return -(-self.samples // tile_lanes(self.dim, self.itemsize))
+
+    def eager_seconds(self, gradients: bool) -> float:
+        """Return a low estimate for the torch loop."""
+        unit = _UNIT_NANOSECONDS[self.activation][0] + 0.04 * self.dim
+        step = 8e3 + self.controls * self.samples * self.dim * unit * self.itemsize / 8
+        return 1e-9 * self.steps * step * (3 if gradients else 1)
+
+    def kernel_seconds(self, gradients: bool) -> float:
+        """Return an estimate for the kernels alone, which pay for whole tiles."""
+        unit, products = _UNIT_NANOSECONDS[self.activation][1], 0.04 * self.dim
+        unit = 2 * unit + 4 * products + 0.2 if gradients else unit + products
+        lanes = self.controls * self.tiles * tile_lanes(self.dim, 8)
+        return 1e-9 * self.steps * lanes * self.dim * unit
+
+    def saving(self, gradients: bool) -> float:
+        """Return the seconds that a warm fused call saves, which may be negative."""
+        overhead = 1e-4 if gradients else 2e-5
+        return self.eager_seconds(gradients) - self.kernel_seconds(gradients) - overhead
+
+
+def startup_seconds(gradients: bool) -> float:
+    """Return the time to import Numba and compile, with nothing in the cache."""
+    return 2.0 if gradients else 1.2

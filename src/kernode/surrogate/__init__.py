@@ -3,5 +3,14 @@
 from kernode.surrogate.design import space_filling
 from kernode.surrogate.interpolant import KernelInterpolant
 from kernode.surrogate.kernels import KERNELS
+from kernode.surrogate.loss_surrogate import LossSurrogate
+from kernode.surrogate.search import SearchResult, minimize
 
-__all__ = ["KERNELS", "KernelInterpolant", "space_filling"]
+__all__ = [
+    "KERNELS",
+    "KernelInterpolant",
+    "LossSurrogate",
+    "SearchResult",
+    "minimize",
+    "space_filling",
+]

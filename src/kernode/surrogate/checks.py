@@ -73,7 +73,9 @@ def check_data(points: Any, values: Any, dim: int | None = None) -> tuple[Tensor
 def check_finite(name: str, tensor: Tensor) -> None:
     """Raise unless every entry is finite."""
     if bad := int((~tensor.isfinite()).sum()):
-        raise InputError(f"{name} must be finite, but {bad} are NaN or infinite. Drop or mend them.")
+        raise InputError(
+            f"{name} must be finite, but {bad} are NaN or infinite. Drop or mend them."
+        )
 
 
 def check_query(query: Any, dim: int) -> Tensor:

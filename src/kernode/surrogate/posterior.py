@@ -131,7 +131,9 @@ class Posterior:
 
     def whitened(self, query: Tensor) -> Tensor:
         """Return ``V`` ``(R, Q)``: the posterior covariance is the prior's less ``VᵀV``."""
-        return torch.linalg.solve_triangular(self.factor.to(query), self.cross(query).T, upper=False)
+        return torch.linalg.solve_triangular(
+            self.factor.to(query), self.cross(query).T, upper=False
+        )
 
     def variance(self, query: Tensor) -> Tensor:
         """Return the posterior variance ``(...)`` at ``query`` ``(..., n)``."""

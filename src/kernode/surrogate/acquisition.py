@@ -1,0 +1,119 @@
+"""Choose points in the trust region by a lower confidence bound."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kernode.surrogate.kernels import Sites, covariance
+from kernode.surrogate.likelihood import T
+from kernode.surrogate.local_model import LocalModel, jet
+from kernode.surrogate.posterior import factorise
+
+
+class Acquisition:
+    """Steps ``v`` in the unit ball, which stand for the points ``centre + v @ basis``."""
+
+    def __init__(self, model: LocalModel, centre: Tensor, radius: float) -> None:
+        self.model, self.centre, self.posterior = model, centre, model.posterior
+        shape = self.posterior.lengths.log()
+        shape = (
+            ((shape - shape.mean()) * T.get("shp", 0.5))
+            .clamp(-T.get("shc", 2), T.get("shc", 2))
+            .exp()
+        )
+        self.stretch = shape * radius / model.extent
+        self.basis = (shape * radius)[:, None] * torch.linalg.inv(model.metric)
+        self.anchor = model.coordinates(centre)
+        # Linear limits ``v @ normals <= room``: the cube's faces, and halfway to each failure.
+        walls = self.steps(model.walls)
+        normals = torch.cat([self.basis, -self.basis, walls.T], dim=1)
+        room = torch.cat([1 - centre, centre, walls.square().sum(1) / 2])
+        sizes = normals.norm(dim=0)
+        near = room < sizes
+        self.normals, self.room = (normals / sizes)[:, near], (room / sizes)[near]
+        self.sites, self.factor = self.posterior.sites, self.posterior.factor
+        self.alpha = self.posterior.alpha
+        self.level = float(self.posterior.mean(self.anchor[None]))
+
+    def steps(self, points: Tensor) -> Tensor:
+        return (self.model.coordinates(points) - self.anchor) / self.stretch
+
+    def point(self, step: Tensor) -> Tensor:
+        point = (self.centre + step @ self.basis).clamp(0, 1)
+        snap = 1e-7 * self.basis.norm(dim=0)
+        return torch.where((point < snap) | (point > 1 - snap), point.round(), point)
+
+    def reserve(self, step: Tensor) -> None:
+        """Shrink the variance as if ``step`` had been evaluated; the mean stays."""
+        points, axes = self.sites
+        z = (self.anchor + step * self.stretch)[None]
+        cross = covariance(self.posterior.kernel, self.sites, Sites(z), self.posterior.lengths)
+        row = torch.linalg.solve_triangular(self.factor, cross, upper=False)[:, 0]
+        self.factor = torch.nn.functional.pad(self.factor, (0, 1, 0, 1))
+        self.factor[-1, :-1] = row
+        self.factor[-1, -1] = ((1 - row @ row).clamp_min(0) + self.posterior.diagonal.min()).sqrt()
+        self.alpha = torch.nn.functional.pad(self.alpha, (0, 1))
+        axes = None if axes is None else torch.nn.functional.pad(axes, (0, 1), value=-1)
+        self.sites = Sites(torch.cat([points, z]), axes)
+
+    def moments(self, steps: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the change in the mean, and the standard deviation."""
+        z = self.anchor + steps * self.stretch
+        cross = covariance(self.posterior.kernel, self.sites, Sites(z), self.posterior.lengths)
+        white = torch.linalg.solve_triangular(self.factor, cross, upper=False)
+        return self.alpha @ cross - self.level, (1 - white.square().sum(0)).clamp_min(1e-16).sqrt()
+
+    def candidates(self, rng: np.random.Generator) -> Tensor:
+        count, dim = 128, len(self.centre)
+        steps = torch.from_numpy(rng.standard_normal((count, dim))).clone()
+        steps *= torch.from_numpy(rng.random((count, 1))) / steps.norm(dim=1, keepdim=True)
+        steps = self.steps((self.centre + steps @ self.basis).clamp(0, 1))
+        over = ((steps @ self.normals) / (self.room + 1e-9)).clamp_min(0)
+        over = torch.cat([over, steps.norm(dim=1, keepdim=True)], dim=1).amax(1, keepdim=True)
+        return steps / over.clamp_min(1)
+
+    def best(self, boldness: float, candidates: Tensor) -> Tensor:
+        """Return the step that minimises ``mean − boldness · deviation``."""
+        from scipy.optimize import minimize
+
+        change, deviation = self.moments(candidates)
+        scores = change - boldness * deviation
+        start, scale = candidates[scores.argmin()], float(scores.abs().mean()) + 1e-300
+
+        def bound(v: np.ndarray) -> tuple[float, np.ndarray]:
+            z = self.anchor + torch.from_numpy(v) * self.stretch
+            cross = jet(self.posterior, z, self.sites)
+            score = cross @ self.alpha
+            if boldness:
+                white = torch.linalg.solve_triangular(self.factor, cross[:1].T, upper=False)
+                spread = math.sqrt(max(1 - float(white.square().sum()), 1e-16))
+                back = torch.linalg.solve_triangular(self.factor.T, white, upper=True)[:, 0]
+                score[1:] += cross[1:] @ back * (boldness / spread)
+                score[0] -= boldness * spread
+            return (float(score[0]) - self.level) / scale, (
+                score[1:] * self.stretch
+            ).numpy() / scale
+
+        normals, room = self.normals.numpy().T, self.room.numpy()
+        limits = {
+            "type": "ineq",
+            "fun": lambda v: np.append(room - normals @ v, 1 - v @ v),
+            "jac": lambda v: np.vstack([-normals, -2 * v]),
+        }
+        options = {
+            "maxiter": T.get("it", 40),
+            "ftol": max(1e-10, T.get("ft", 1e-15) * float(self.alpha.norm()) / scale),
+        }
+        found = minimize(
+            bound, start.numpy(), jac=True, method="SLSQP", constraints=limits, options=options
+        )
+        if (
+            np.isfinite(found.x).all()
+            and limits["fun"](found.x).min() > -1e-2
+            and found.fun * scale <= scores.min()
+        ):
+            return torch.tensor(found.x)
+        return start

@@ -1,1 +1,22 @@
-"""The data package."""
+"""Tables in and out, scaling, splits and the built-in data sets."""
+
+from kernode.data.atomic import atomic_write
+from kernode.data.builtin import BUILTIN_TABLES, builtin_table, transport_example
+from kernode.data.reader import read_table
+from kernode.data.scaling import Scaler, constant_columns
+from kernode.data.split import split_rows
+from kernode.data.table import Table
+from kernode.data.writer import write_csv
+
+__all__ = [
+    "BUILTIN_TABLES",
+    "Scaler",
+    "Table",
+    "atomic_write",
+    "builtin_table",
+    "constant_columns",
+    "read_table",
+    "split_rows",
+    "transport_example",
+    "write_csv",
+]

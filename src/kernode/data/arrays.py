@@ -1,0 +1,141 @@
+"""Read NumPy and Parquet files, whose columns come with their types. Nothing is unpickled."""
+
+import importlib
+import io
+import math
+import zipfile
+from pathlib import Path
+from types import ModuleType
+from typing import IO, Any
+
+import numpy as np
+
+from kernode.data import limits
+from kernode.data.grid import Grid, list_some, quote
+from kernode.errors import DataError
+
+
+def import_extra(path: Path, module: str) -> ModuleType:
+    """Import a library of the ``tables`` extra, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise DataError(
+            f"Reading {path} needs {module.partition('.')[0]}. Run "
+            '`pip install ".[tables]"` in the kernode checkout, or save the file as CSV.'
+        ) from error
+
+
+def choose_part(path: Path, what: str, names: list[str], wanted: str | int) -> str:
+    """Return the sheet or array named ``wanted`` (in any case), or the one at that position."""
+    text = str(wanted).strip()
+    alike = [name for name in names if name.strip().casefold() == text.casefold()]
+    if text in names or len(alike) == 1:
+        return text if text in names else alike[0]
+    if text in map(str, range(len(names))):
+        return names[int(text)]
+    raise DataError(
+        f"{path} has no {what} {quote(text)}. Set data.sheet to one of "
+        f"{list_some([quote(name) for name in names], 20)}."
+    )
+
+
+def read_npy(path: Path, file: IO[bytes]) -> Grid:
+    """Read a vector as one column, a matrix by its columns, and records by their fields."""
+    return _to_grid(path, _load(path, file))
+
+
+def read_npz(
+    path: Path, archive: zipfile.ZipFile, sheet: str | int | None, notes: list[str]
+) -> Grid:
+    """Read the array ``sheet``, the only array, or vectors of one length as named columns."""
+    names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+    if sheet is not None:
+        names = [choose_part(path, "array", names, sheet)]
+    arrays = []
+    for name in names:
+        with archive.open(f"{name}.npy") as file:
+            arrays.append(_load(path, file))
+    if len(arrays) == 1:
+        return _to_grid(path, arrays[0])
+    if all(array.ndim == 1 and array.shape == arrays[0].shape for array in arrays):
+        limits.check_size(path, len(arrays[0]), len(arrays))
+        notes.append(
+            f"{path}: read the arrays {list_some(names)} as columns; data.sheet picks just one."
+        )
+        return Grid.from_arrays([_column(path, array) for array in arrays], names)
+    shapes = [f"{name} {array.shape}" for name, array in zip(names, arrays, strict=True)]
+    raise DataError(
+        f"{path} holds several arrays: {list_some(shapes, 20)}. Pick one, as in "
+        f"data.sheet={names[0]}, or save them side by side with numpy.column_stack."
+    )
+
+
+def _load(path: Path, file: IO[bytes]) -> np.ndarray:
+    npy = np.lib.format
+    # The header alone tells whether the array is safe and small enough to load.
+    old = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+    if dtype.hasobject:
+        raise DataError(
+            f"{path} holds Python objects, and loading those could run code. Save plain numbers "
+            "(array.astype(float)) or a CSV file."
+        )
+    limits.check_size(path, math.prod(shape[:1]), math.prod(shape[1:]) * len(dtype.names or "1"))
+    limits.check_bytes(path, math.prod(shape) * dtype.itemsize)
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
+
+
+def _to_grid(path: Path, array: np.ndarray) -> Grid:
+    names = array.dtype.names
+    if names and all(array[name].ndim == 1 for name in names):
+        return Grid.from_arrays([_column(path, array[name]) for name in names], list(names))
+    if names or array.ndim not in (1, 2):
+        raise DataError(
+            f"{path} holds an array of shape {array.shape} and type {array.dtype}. Reshape it to "
+            "(rows,) or (rows, columns)."
+        )
+    array = _column(path, array)
+    return Grid.from_arrays(list(array.T) if array.ndim == 2 else [array], None)
+
+
+def _column(path: Path, array: np.ndarray) -> np.ndarray:
+    if array.dtype.kind in "fiuU":
+        return array
+    if array.dtype.kind == "S":
+        return np.strings.decode(array, "utf-8")
+    if array.dtype.kind in "bMm":
+        return array.astype(str)
+    raise DataError(f"{path} holds values of type {array.dtype}. Save real numbers or text.")
+
+
+def read_parquet(path: Path, data: bytes) -> Grid:
+    """Read a Parquet file, marking the columns that pandas stored as its index."""
+    arrow = import_extra(path, "pyarrow")
+    file = import_extra(path, "pyarrow.parquet").ParquetFile(io.BytesIO(data))
+    limits.check_size(path, file.metadata.num_rows, file.metadata.num_columns)
+    table = file.read(use_threads=False)
+    names = table.column_names
+    grid = Grid.from_arrays([_from_arrow(arrow, column) for column in table.columns], names)
+    index = (table.schema.pandas_metadata or {}).get("index_columns", [])
+    # A named index, such as a time, is a column like any other, as it would be in a CSV file.
+    grid.index_columns = [
+        position
+        for position, name in enumerate(names)
+        if name in index and name.startswith("__index_level_")
+    ]
+    return grid
+
+
+def _from_arrow(arrow: ModuleType, column: Any) -> np.ndarray:
+    # Integers with gaps go through text, because floats would round large labels.
+    whole = arrow.types.is_integer(column.type) and not column.null_count
+    if whole or arrow.types.is_floating(column.type):
+        return column.to_numpy()
+    if arrow.types.is_temporal(column.type) and not arrow.types.is_duration(column.type):
+        column = column.cast(arrow.string())
+    cells = ["" if cell is None else str(cell) for cell in column.to_pylist()]
+    if arrow.types.is_decimal(column.type):
+        return np.array([float(cell or "nan") for cell in cells])
+    return np.array(cells, np.dtypes.StringDType())

@@ -1,0 +1,187 @@
+"""Split text into rows of cells, finding the delimiter if need be."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+from kernode.data import limits
+from kernode.data.cells import is_missing, is_number, parse_number
+from kernode.data.decoding import find_encoding
+from kernode.data.grid import ExplicitCells, Grid, Row, quote
+from kernode.data.header import HEAD_ROWS, is_comment, usual_width
+from kernode.data.layout import build_grid
+from kernode.errors import DataError
+
+# Stands for the delimiter of a file with one column.
+_NO_DELIMITER = "\x1f"
+_SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+_BETWEEN_SPACES = re.compile(r"[^ \t]+")
+_STRUCTURED = re.compile(r'\s*(\{\s*"|\[\s*[\[{]|<(\?xml|!doctype|html|table))', re.IGNORECASE)
+
+
+def read_delimited(
+    path: Path,
+    data: bytes,
+    notes: list[str],
+    *,
+    delimiter: str | None,
+    decimal: str | None,
+    encoding: str | None,
+    header: bool | None,
+    missing: list[str],
+) -> Grid:
+    """Read CSV, TSV or whitespace-separated text."""
+    encoding = find_encoding(path, data, encoding, notes)
+    if not encoding.startswith(("utf-16", "utf-32")):
+        data = data.rstrip(b"\x1a")  # The end-of-file mark of DOS.
+        limits.check_size(path, data.count(b"\n") - HEAD_ROWS, 1)
+
+    def lines() -> Iterator[str]:
+        return io.TextIOWrapper(io.BytesIO(data), encoding, newline=None)
+
+    head = list(islice((line for line in lines() if line.strip()), HEAD_ROWS))
+    if _STRUCTURED.match("".join(head[:2])):
+        raise DataError(f"{path} looks like JSON, XML or HTML, not a table. Save it as CSV.")
+    source = enumerate(lines(), 1)
+    if head and (declared := _SEPARATOR_LINE.fullmatch(head[0])):
+        delimiter = delimiter or declared[1]
+        number = next(number for number, line in source if line.strip())
+        notes.append(f"{path}: skipped line {number}, {quote(head[0].strip())}.")
+    if delimiter is None:
+        delimiter = _find_delimiter(path, head, decimal, notes)
+    rows = _split(path, source, delimiter, notes)
+    return build_grid(path, rows, notes, header=header, delimiter=delimiter, missing=missing)
+
+
+def _split(
+    path: Path, source: Iterator[tuple[int, str]], delimiter: str, notes: list[str]
+) -> Iterator[Row]:
+    spaces, noted = delimiter == " ", False
+    for number, line in source:
+        line = line.rstrip("\n")
+        if not line.strip() and (spaces or delimiter not in line):
+            yield number, []
+        elif '"' not in line or line.startswith("# "):
+            if not spaces:
+                yield number, line.split(delimiter)
+            else:  # str.split is faster, but it also splits at the no-break space in 1 234.
+                yield number, line.split() if line.isascii() else _BETWEEN_SPACES.findall(line)
+        else:
+            cells = _split_quoted(path, number, line, source, delimiter)
+            if not noted and "\n" in "".join(cells):
+                noted = True
+                notes.append(
+                    f"{path}, line {number}: a quoted cell runs over several lines. If they are "
+                    "separate rows, remove the stray quotation mark."
+                )
+            yield number, cells if any(cells) else ExplicitCells(cells)
+
+
+def _split_quoted(
+    path: Path, number: int, line: str, source: Iterator[tuple[int, str]], delimiter: str
+) -> list[str]:
+    def pieces() -> Iterator[str]:
+        yield (line.replace("\t", " ").strip() if delimiter == " " else line) + "\n"
+        for _, following in source:
+            yield following
+        # Left alone, csv would make the rest of the file one cell.
+        raise csv.Error
+
+    try:
+        return next(csv.reader(pieces(), delimiter=delimiter, skipinitialspace=True))
+    except (csv.Error, ValueError):
+        raise DataError(
+            f"{path}, line {number}: a quotation mark in {quote(line)} is not closed within "
+            f"{csv.field_size_limit():,} characters. Close or remove it."
+        ) from None
+
+
+@dataclass
+class _Trial:
+    """How the top of a file looks when split at one delimiter."""
+
+    delimiter: str
+    rows: list[list[str]]
+    width: int
+
+    @property
+    def fitting(self) -> list[list[str]]:
+        return [cells for cells in self.rows if len(cells) == self.width]
+
+    @property
+    def regular(self) -> bool:
+        """Whether, below any title, all rows are equally wide."""
+        return all(len(cells) == self.width for cells in self.rows[-len(self.fitting) :])
+
+    @property
+    def numeric_share(self) -> float:
+        cells = [cell for cells in self.fitting[-20:] for cell in cells[:50] if cell.strip()]
+        return sum(map(is_number, cells)) / max(len(cells), 1)
+
+
+def _try(path: Path, head: Iterable[str], delimiter: str) -> _Trial:
+    rows = []
+    with suppress(DataError):  # The sample may end inside quotes; the real pass reports faults.
+        for _, cells in _split(path, enumerate(head), delimiter, []):
+            if cells:
+                rows.append(cells)
+    return _Trial(delimiter, rows, usual_width(rows))
+
+
+def _find_delimiter(path: Path, head: list[str], decimal: str | None, notes: list[str]) -> str:
+    names = [line for line in head if is_comment(line)][-1:]
+    head = [line for line in head if not is_comment(line)] or head
+    # Commas come last, as the likeliest to stand inside cells; max keeps the first of equals.
+    trials = [_try(path, head, mark) for mark in "\t;|," if any(mark in line for line in head)]
+    best = max(
+        (trial for trial in trials if trial.width > 1),
+        key=lambda trial: len(trial.fitting),
+        default=None,
+    )
+    spaced = _try(path, head, " ")
+    if spaced.width > 1 and spaced.numeric_share > 0:
+        if best is None:
+            return " "
+        if best.delimiter == ",":  # As in "1,5 2,5".
+            if spaced.numeric_share == 1 > best.numeric_share:
+                return " "
+        elif best.delimiter == "\t" and spaced.regular and not best.regular:
+            if len(spaced.fitting) > len(best.fitting) and spaced.numeric_share == 1:
+                return " "  # Aligned with runs of tabs.
+    if best is None:
+        return _NO_DELIMITER
+    named_twice = any("," in line for line in names)
+    if best.delimiter == "," and not named_twice and _is_one_column(path, head, decimal, notes):
+        return _NO_DELIMITER
+    return best.delimiter
+
+
+def _is_one_column(path: Path, head: list[str], decimal: str | None, notes: list[str]) -> bool:
+    """Whether lines such as ``1,5`` are one number each rather than two."""
+    lines = [line.strip() for line in head]
+    start = next((row for row, line in enumerate(lines) if is_number(line)), len(lines))
+    above, body = lines[:start], [line for line in lines[start:] if not is_missing(line)]
+    if not body or not all(map(is_number, body)):
+        return False
+    if above and _try(path, above[-1:], ",").width > 1:
+        return False
+    if decimal is not None and not above:
+        return decimal == ","
+    # Two columns of whole numbers would have no 05, no -0 and no line without a comma.
+    if above or any(re.search(r"^-0,|,0\d|^[^,]*$", line) for line in lines[start:]):
+        notes.append(
+            f"{path}: read {quote(body[0])} and the like as one column. If commas separate "
+            "columns, set data.delimiter=comma."
+        )
+        return True
+    if all(parse_number(line, ",") is not None for line in body) or "." in "".join(body):
+        notes.append(
+            f"{path}: read {quote(body[0])} and the like as separate columns. If it is one "
+            "number with a decimal comma, set data.decimal=comma."
+        )
+    return False

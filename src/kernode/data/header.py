@@ -1,0 +1,263 @@
+"""Find, among the first rows of a file, the column names and the start of the data."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+from kernode.data import limits
+from kernode.data.cells import is_missing, is_number, parse_number, trim
+from kernode.data.grid import ExplicitCells, Row, quote
+from kernode.errors import DataError
+
+HEAD_ROWS = 200
+
+_COMMENT = re.compile(r"\s*(#(?!N/A|NA\b|NV\b|[A-Z/0]+[!?])|%|```)")
+_COMMENT_SIGN = re.compile(r"^\s*(#+\s*(?=\S)|%+\s+)")
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|units?|%|°[CF]?|deg|rad|years?|days?|min|sec|h|EUR|USD|[€$£]"
+    r"|[nµμumcdkMG]?(m|g|s|l|L|V|A|W|N|J|K|Pa|Hz|mol|bar)[²³23]?(/\w+)?"
+)
+_NAME_OF_TEXT = re.compile(r"id|name|label|class|sample|species|country|group|type|date|time")
+_ASK = "Set data.header=true if it names the columns, or data.header=false if it is data."
+
+
+def is_comment(text: str) -> bool:
+    """Whether a line starts as NumPy's and MATLAB's comments do. ``#N/A`` does not."""
+    return _COMMENT.match(text) is not None
+
+
+def usual_width(rows: list[list[str]]) -> int:
+    """The commonest number of cells, where rows with numbers outweigh titles and details."""
+    votes: Counter[int] = Counter()
+    for cells in rows:
+        votes[len(cells)] += 3 if any(map(is_number, cells[:20])) else 2
+    return max(votes, key=votes.__getitem__, default=0)
+
+
+def filled_width(cells: list[str]) -> int:
+    """The number of cells without the empty ones at the end."""
+    return next((end for end in range(len(cells), 0, -1) if trim(cells[end - 1])), 0)
+
+
+@dataclass
+class Heading:
+    """The column names if any, and the position among the rows at which the data start."""
+
+    names: list[str] | None
+    start: int
+    width: int
+
+
+class HeaderSearch:
+    """Judges each of the first rows against the columns that hold numbers further down."""
+
+    def __init__(
+        self,
+        path: Path,
+        head: list[Row],
+        notes: list[str],
+        delimiter: str | None,
+        missing: list[str],
+    ) -> None:
+        self.path, self.head, self.notes = path, head, notes
+        self.delimiter, self.missing = delimiter, missing
+        self.word = "line" if delimiter else "row"
+        self.cells = [[trim(cell) for cell in cells] for _, cells in head]
+        self.filled = [
+            row
+            for row, cells in enumerate(self.cells)
+            if any(cells) or isinstance(head[row][1], ExplicitCells)
+        ]
+        if not self.filled:
+            raise DataError(f"{path} is empty. Check that it was saved completely.")
+        plain = [row for row in self.filled if not is_comment(self.cells[row][0])] or self.filled
+        self.width = usual_width([self.cells[row] for row in plain])
+        limits.check_size(path, 1, self.width)
+        fitting = [self.cells[row] for row in plain if len(self.cells[row]) == self.width]
+        self.body = fitting[len(fitting) // 2 :]
+        self.used = max(map(filled_width, self.body))
+        self.numeric, self.dense = [], 0
+        for position, column in enumerate(zip(*self.body[-30:], strict=True)):
+            numbers = sum(map(is_number, column))
+            if numbers and numbers >= sum(map(self._is_word, column)):
+                self.numeric.append(position)
+            self.dense += 2 * sum(map(bool, column)) > len(column)
+
+    def find(self, header: bool | None) -> Heading:
+        """Locate the header, which the user may have declared present or absent."""
+        first = next((row for row in self.filled if self._is_data(row)), None)
+        above = [row for row in self.filled if first is None or row < first]
+        named = None if header is False else self._best_names(above, first)
+        if named is None:
+            start = next((row for row in self.filled if self._may_be_data(row)), self.filled[0])
+            above = [row for row in self.filled if row < start]
+            if header is not False and above and (names := self._odd_names(above[-1], header)):
+                self._skip(above[:-1])
+                return Heading(names, above[-1] + 1, len(names))
+            if not (header or (header is None and self._numbers_are_names(start))):
+                self._skip(above)
+                if header is None:
+                    self._note(
+                        start,
+                        "is data, so columns go by position from 0; if it names them, set data.header=true",
+                    )
+                return Heading(None, self._with_empty_rows(start, above), self.width)
+            named = start
+        self._skip([row for row in self.filled if row < named])
+        names = self._names(named)
+        if header is None and not self.numeric:
+            self._note(named, "was taken for the header; if it is data, set data.header=false")
+        start, below = named + 1, [row for row in self.filled if row > named]
+        if len(below) > 1 and self._is_units(below[0]):
+            self._note(below[0], "was skipped as a row of units")
+            start = below[0] + 1
+        width = max(filled_width(names), self.used)
+        return Heading((names + [""] * width)[:width], start, width)
+
+    def _is_word(self, cell: str) -> bool:
+        absent = (is_missing(cell) and cell != "Na") or cell in self.missing  # Na is sodium.
+        return not absent and not is_number(cell)
+
+    def _fits(self, cells: list[str]) -> bool:
+        return len(cells) >= self.used and filled_width(cells) <= self.width
+
+    def _under_numbers(self, cells: list[str]) -> list[str]:
+        return [cells[position] for position in self.numeric if position < len(cells)]
+
+    def _is_detail(self, row: int) -> bool:
+        """Whether a row is like ``Title`` or ``Rows:,344``, perhaps padded to the full width."""
+        filled = [cell for cell in self.cells[row] if cell]
+        if not filled or len(filled) > 2 or not self._is_word(filled[0]):
+            return False
+        return len(filled) < self.dense or (filled[0].endswith(":") and self.dense > 1)
+
+    def _is_data(self, row: int) -> bool:
+        cells = self.cells[row]
+        if not self._fits(cells) or is_comment(cells[0]) or self._is_detail(row):
+            return False
+        values = self._under_numbers(cells)
+        # With "Rows,344" above two columns of numbers, the header is still to come.
+        keyed = len(cells) == 2 and self._is_word(values[0] if values else "")
+        return any(map(is_number, values)) and not (keyed and len(values) == 2)
+
+    def _may_be_data(self, row: int) -> bool:
+        cells = self.cells[row]
+        if is_comment(cells[0]):
+            return False
+        if not any(map(self._is_word, cells)):
+            return True  # Even if too short: a broken row of numbers is an error, not a title.
+        has_number = any(map(is_number, self._under_numbers(cells)))
+        return self._fits(cells) and (has_number or not self._is_detail(row))
+
+    def _is_units(self, row: int) -> bool:
+        cells = [cell for cell in self._under_numbers(self.cells[row]) if not is_missing(cell)]
+        return bool(cells) and all(_UNIT.fullmatch(cell) for cell in cells)
+
+    def _names(self, row: int) -> list[str]:
+        cells = self.cells[row]
+        if not is_comment(cells[0]):
+            return cells
+        if self.delimiter == " " and not cells[0].strip("#%"):
+            return cells[1:]
+        return [_COMMENT_SIGN.sub("", cells[0]), *cells[1:]]
+
+    def _best_names(self, above: list[int], first: int | None) -> int | None:
+        """Pick the row of names from the rows above the first data."""
+        scores = {}
+        for row in above[: 30 if first is None else None]:
+            names = self._names(row)
+            values = self._under_numbers(names) if self.numeric else names
+            distinct = len(set(names) - {""})
+            if (
+                self._fits(names)
+                and not self.cells[row][0].startswith("```")
+                and any(map(self._is_word, values))
+                and not (self.numeric and any(map(is_number, values)))
+                and (2 * distinct > self.dense or not self._is_detail(row) or not names[0])
+            ):
+                scores[row] = distinct + (not names[0] and distinct > self.dense / 2)
+        if not scores:
+            return None
+        if not self.numeric:
+            return next((row for row in scores if not self._is_detail(row)), min(scores))
+        plain = [row for row in scores if not is_comment(self.cells[row][0])]
+        if not plain or (len(plain) == 1 < len(scores) and self._has_units_under_comment(plain[0])):
+            return max(row for row in scores if row not in plain)
+        # A blank line parts a title from the table. Within the last block the first of the
+        # fullest rows wins, so that a data row of stray words is reported, not taken for names.
+        top = plain[-1]
+        while top - 1 in self.filled:
+            top -= 1
+        block = [row for row in plain if row >= top]
+        block = [row for row in block if row == block[0] or not self._is_units(row)]
+        return max(block, key=lambda row: (not self._is_detail(row), scores[row]))
+
+    def _has_units_under_comment(self, row: int) -> bool:
+        return self._is_units(row) and self.cells[row][-1].startswith(("(", "["))
+
+    def _odd_names(self, row: int, header: bool | None) -> list[str] | None:
+        """Make sense of a line above the data that has the wrong number of cells for a header."""
+        cells = self.cells[row]
+        if is_comment(cells[0]) or (sum(map(bool, cells)) == 1 and not header):
+            return None
+        keys = [cells[0] for cells in self.body]
+        if len(cells) == self.width - 1 and self.delimiter != "," and len(set(keys)) == len(keys):
+            whole = all(key.isdecimal() and len(key) < 19 for key in keys)
+            if 0 not in self.numeric or (whole and keys == sorted(keys, key=int)):
+                return ["", *cells]  # R leaves out the name above its row names.
+        if self._fits(cells) or not (header or row + 1 in self.filled):
+            return None
+        raise DataError(
+            f"{self._cite(row)} has {len(cells)} cells, but the rows below have {self.width}. If "
+            "it is the header, give each column one name (in quotes if it has spaces), or set "
+            "data.delimiter. If it is a title, set data.header=false."
+        )
+
+    def _numbers_are_names(self, row: int) -> bool:
+        """Decide on a first row with numbers in it, and refuse where it could be either."""
+        cells = self.cells[row][: max(self.used, 1)]
+        values = self._under_numbers(cells)
+        below = [self.cells[other] for other in self.filled if other > row]
+        if not below or not self._fits(self.cells[row]):
+            return False
+        # pandas names the columns of a bare array 0, 1, 2, …
+        counted = cells[1:] if not cells[0] else cells
+        if counted and counted == [str(position) for position in range(len(counted))]:
+            if not cells[0] and all(other[0] for other in below):
+                return True
+            columns = list(zip(*below, strict=False))
+            if any(not any(cell.lstrip("-").isdigit() for cell in column) for column in columns):
+                if len(counted) < 3:
+                    raise DataError(f"{self._cite(row)} could be names or data. {_ASK}")
+                self._note(row, "was taken for the header; if it is data, set data.header=false")
+                return True
+        numbers = [value for cell in values if (value := parse_number(cell, ".")) is not None]
+        rising = len(numbers) > 1 and all(a < b for a, b in pairwise(numbers))
+        # As in "label,400,410,420" or ",2019,2020".
+        titled = any(_NAME_OF_TEXT.fullmatch(cell.lower()) for cell in cells)
+        unnamed = rising and not cells[0] and all(other[0] for other in below)
+        if any(map(self._is_word, values)) or titled or (unnamed and "." not in "".join(cells)):
+            raise DataError(f"{self._cite(row)} mixes names and numbers. {_ASK}")
+        return False
+
+    def _with_empty_rows(self, start: int, above: list[int]) -> int:
+        """Without a header or a title, a first line of bare delimiters is a row like any other."""
+        while not above and start and self.cells[start - 1]:
+            start -= 1
+        return start
+
+    def _skip(self, rows: list[int]) -> None:
+        for row in rows[:5]:
+            self._note(row, "was skipped as a title or comment")
+        if len(rows) > 5:
+            self.notes.append(f"{self.path}: skipped {len(rows) - 5} more lines above the table.")
+
+    def _cite(self, row: int) -> str:
+        joint = self.delimiter if self.delimiter and self.delimiter.isprintable() else " "
+        text = joint.join(self.cells[row][: filled_width(self.cells[row])])
+        return f"{self.path}, {self.word} {self.head[row][0]}: {quote(text)}"
+
+    def _note(self, row: int, what: str) -> None:
+        self.notes.append(f"{self._cite(row)} {what}.")

@@ -1,0 +1,100 @@
+"""Read a column of text as numbers, keeping track of the cells that are none."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kernode.data.cells import AMBIGUOUS, MARK_WORDS, OTHER_MARK, is_missing, parse_number, trim
+from kernode.data.grid import StoredNumber, list_some, quote
+
+_TRUTH = {"true": 1.0, "false": 0.0}
+
+
+@dataclass
+class Numbers:
+    """A column's values, NaN where missing and in the rows listed as ``text``."""
+
+    values: np.ndarray
+    text: list[int] = field(default_factory=list)
+    # Rows such as 1,234 that nothing in the file settles.
+    ambiguous: list[int] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+
+    @property
+    def count(self) -> int:
+        """How many cells hold a number."""
+        return int((~np.isnan(self.values)).sum())
+
+
+def parse_column(cells: list[str], mark: str, *, declared: bool, missing: set[str]) -> Numbers:
+    """Parse ``cells`` with the decimal ``mark``, which the user ``declared`` or we inferred."""
+    group, comma = OTHER_MARK[mark], mark == ","
+    values, unusual = [], []
+    for row, cell in enumerate(cells):
+        try:
+            if type(cell) is StoredNumber:
+                values.append(float(cell))
+                continue
+            # float() rounds correctly, but it also takes 1_0 for ten.
+            if group not in cell and "_" not in cell:
+                values.append(float(cell.replace(",", ".") if comma else cell))
+                continue
+        except ValueError:
+            pass
+        values.append(math.nan)
+        unusual.append(row)
+
+    result = Numbers(np.array(values, dtype=np.float64))
+    meanings = {
+        cell: math.nan if is_missing(cell) or trim(cell) in missing else parse_number(cell, mark)
+        for cell in dict.fromkeys(cells[row] for row in unusual)
+    }
+    retyped = []
+    for row in unusual:
+        value = meanings[cells[row]]
+        if value is None:
+            result.text.append(row)
+        elif not math.isnan(value):
+            result.values[row] = value
+            retyped.append(row)
+
+    grouped = [row for row in retyped if group in cells[row]]
+    # Thousands need proof, such as 1,234.5: a slip of the finger must not multiply by 1000.
+    if not declared and all(AMBIGUOUS.fullmatch(cells[row]) for row in grouped):
+        result.ambiguous = grouped
+    if retyped and not result.ambiguous:
+        example = f"{quote(cells[retyped[0]])} as {result.values[retyped[0]].item()!r}"
+        result.remarks.append(f"read {example} ({len(retyped):,} such cells)")
+    if comma and not declared:
+        result.remarks.append(f"read with a decimal {MARK_WORDS[mark]}")
+    absent = [trim(cell) for cell, value in meanings.items() if value and math.isnan(value)]
+    if spellings := [quote(cell) for cell in dict.fromkeys(absent) if cell]:
+        result.remarks.append(f"read {list_some(spellings)} as missing")
+
+    words = (trim(cell).lower() for cell, value in meanings.items() if value is None)
+    if result.text and result.count == 0 and all(word in _TRUTH for word in words):
+        result.values[result.text] = [_TRUTH[trim(cells[row]).lower()] for row in result.text]
+        result.text = []
+        result.remarks.append("read true as 1 and false as 0")
+    return blank_codes(result, missing, mark)
+
+
+def blank_codes(
+    numbers: Numbers, missing: set[str], mark: str = ".", stored: type = float
+) -> Numbers:
+    """Turn codes such as -999 into NaN by value, so that -999.0 goes too.
+
+    A code is first rounded to the type in which the file ``stored`` its numbers.
+    """
+    for spelling in sorted(missing):
+        code = parse_number(spelling, mark)
+        code = parse_number(spelling, OTHER_MARK[mark]) if code is None else code
+        if code is None:
+            continue
+        with np.errstate(over="ignore"):
+            found = numbers.values == float(stored(code))
+        if found.any():
+            numbers.values[found] = math.nan
+            numbers.remarks.append(f"read {quote(spelling)} as missing ({found.sum():,} cells)")
+    return numbers

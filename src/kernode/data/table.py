@@ -1,0 +1,277 @@
+"""A table whose columns are interpreted on request, so that an unused one can never fail."""
+
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from difflib import get_close_matches
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kernode.data.cells import AMBIGUOUS, MARK_WORDS, is_number, mark_shown, trim
+from kernode.data.grid import Grid, StoredNumber, list_some, quote
+from kernode.data.labels import parse_labels
+from kernode.data.numeric import Numbers, blank_codes, parse_column
+from kernode.errors import DataError
+
+_UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?")
+_INDEX_NAME = re.compile(r"#|id|idx|index|level_0|row|row[ _.]?(id|names?|number)|(no|nr)\.")
+_SAMPLE_ROWS = 200
+
+
+class Table:
+    """Named columns, as ``read_table`` and ``builtin_table`` return them.
+
+    Attributes:
+        path: The file, or the name of a built-in table.
+        columns: The trimmed names; ``"0"``, ``"1"``, … without a header.
+        has_header: Whether the names came from the file.
+        notes: All that was skipped, guessed or retyped. Later calls add to it.
+
+    Example:
+        >>> from kernode.data import builtin_table
+        >>> table = builtin_table("iris")
+        >>> table.numbers(["Sepal_Length", 1])[0], table.labels("label")[0]
+        (tensor([5.1000, 3.5000], dtype=torch.float64), 'setosa')
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        grid: Grid,
+        *,
+        decimal: str | None = None,
+        missing: Iterable[str] = (),
+        notes: Iterable[str] = (),
+    ) -> None:
+        if not grid.columns or not grid.lines:
+            raise DataError(f"{path} has no data rows. Check that it was saved completely.")
+        self.path = path
+        self.has_header = grid.names is not None
+        self.notes = list(notes)
+        self._grid, self._decimal = grid, decimal
+        self._missing = {unicodedata.normalize("NFC", trim(word)) for word in missing}
+        self._parsed: dict[int, Numbers] = {}
+        self._written = [trim(name) for name in grid.names or map(str, range(len(grid.columns)))]
+        self.columns = self._distinct_names()
+        self._positions = {name: position for position, name in enumerate(self.columns)}
+
+    def __len__(self) -> int:
+        return len(self._grid.lines)
+
+    def __repr__(self) -> str:
+        return f"Table({str(self.path)!r}, {len(self)} rows: {list_some(self.columns, 10)})"
+
+    def line(self, row: int) -> int:
+        """Return the line, counting from 1, on which the 0-based data ``row`` starts."""
+        return self._grid.lines[row]
+
+    def resolve(self, name: str | int) -> str:
+        """Return the column meant by ``name``, whatever its case, spaces and Unicode form.
+
+        A whole number that is no column's name is a position, counting from 0.
+        """
+        text = trim(str(name))
+        if text in self._positions:
+            return text
+        matches = self._by_key.get(_key(text), [])
+        if len(matches) == 1:
+            return matches[0]
+        if matches:
+            raise DataError(
+                f"{self.path}: {quote(text)} could be any of the columns "
+                f"{list_some([quote(match) for match in matches])}. Give its exact name or its "
+                f"position: {list_some([self._positions[match] for match in matches])}."
+            )
+        if re.fullmatch(r"-?[0-9]{1,18}", text):
+            if 0 <= int(text) < len(self.columns):
+                return self.columns[int(text)]
+            hint = f"Positions run from 0 to {len(self.columns) - 1}. "
+        elif not self.has_header:
+            hint = "No header was read: give positions, or set data.header=true. "
+        else:
+            nearest = get_close_matches(_key(text), self._by_key, n=1)
+            nearest = nearest or [key for key in self._by_key if _key(text) in key]
+            hint = f"Did you mean {quote(self._by_key[nearest[0]][0])}? " if nearest else ""
+        raise DataError(
+            f"{self.path} has no column {quote(text)}. {hint}"
+            f"Its columns are {list_some([quote(column) for column in self.columns], 20)}."
+        )
+
+    def numbers(self, names: Iterable[str | int] | str | int) -> Tensor:
+        """Return float64 values ``(rows, k)``, NaN where missing. Text or an infinity raises."""
+        names = [names] if isinstance(names, str | int) else list(names)
+        values = np.empty((len(self), len(names)))
+        for target, name in enumerate(names):
+            position = self._position(name)
+            numbers = self._parse(position)
+            self._check(position, numbers)
+            self._remark(position, numbers.remarks)
+            values[:, target] = numbers.values
+        return torch.from_numpy(values)
+
+    def labels(self, name: str | int) -> list[str | None]:
+        """Return each row's class as trimmed text, or ``None``. ``1`` and ``1.0`` are one class."""
+        position = self._position(name)
+        labels, remarks = parse_labels(self.text(name), self._parse(position), self._missing)
+        self._remark(position, remarks)
+        return labels
+
+    def text(self, name: str | int) -> list[str]:
+        """Return the cells of a column as they were written."""
+        column = self._grid.columns[self._position(name)]
+        if column.dtype.kind == "f":
+            return ["" if np.isnan(value) else str(value) for value in column]
+        return [str(cell) for cell in column.tolist()]
+
+    def numeric_columns(self, exclude: Iterable[str | int] = ()) -> list[str]:
+        """Return the columns that serve as inputs by default, without looking at ``exclude``.
+
+        Text, empty and index columns are left out with a note. A column of which at least half
+        is numbers raises for its stray text.
+        """
+        skipped = {self._position(name) for name in exclude}
+        names = []
+        for position, name in enumerate(self.columns):
+            if position in skipped:
+                continue
+            if reason := self._reason_to_leave_out(position):
+                self._remark(position, [f"not a default input, as {reason}"])
+                continue
+            if self._parse(position).text:
+                self._check(position, self._parse(position))
+            names.append(name)
+        return names
+
+    def _reason_to_leave_out(self, position: int) -> str | None:
+        name = self._written[position]
+        leading = all(_UNNAMED.fullmatch(other) for other in self._written[: position + 1])
+        if position in self._grid.index_columns or leading:
+            return "it is an index"
+        numbers = self._parse(position)
+        if len(numbers.text) > numbers.count:
+            cells = [self._cell(position, row) for row in numbers.text[:_SAMPLE_ROWS]]
+            if 2 * sum(map(is_number, cells)) <= len(cells):
+                return f"it holds text, such as {quote(cells[0])}"
+        elif numbers.count == 0:
+            return "it has no values"
+        values = numbers.values
+        named_as_index = _INDEX_NAME.fullmatch(_key(name)) and (values == values.round()).all()
+        return "it is an index" if named_as_index and len(np.unique(values)) == len(self) else None
+
+    def _distinct_names(self) -> list[str]:
+        counts, names = Counter(self._written), []
+        for position, written in enumerate(self._written):
+            name = written
+            if not written or counts[written] > 1:
+                name = f"{written}_{position}" if written else f"Unnamed: {position}"
+                while name in counts:
+                    name += "_"
+                counts[name] = 1
+                fault = f"shares the name {quote(written)}" if written else "has no name"
+                self.notes.append(
+                    f"{self.path}: the column at position {position} {fault}, so it is called "
+                    f"{quote(name)}."
+                )
+            names.append(name)
+        return names
+
+    @cached_property
+    def _by_key(self) -> dict[str, list[str]]:
+        names = defaultdict(list)
+        for name, written in zip(self.columns, self._written, strict=True):
+            for key in {_key(name), _key(written or name)}:
+                names[key].append(name)
+        return dict(names)
+
+    @cached_property
+    def _marks_shown(self) -> set[str | None]:
+        """The decimal marks that the tops of the columns give away."""
+        texts = (column for column in self._grid.columns if column.dtype.kind in "OTU")
+        return {mark_shown(column[:_SAMPLE_ROWS].tolist()) for column in texts} - {None}
+
+    def _parse(self, position: int) -> Numbers:
+        if position not in self._parsed:
+            column = self._grid.columns[position]
+            if column.dtype.kind in "OTU":
+                numbers = self._parse_text(column.tolist())
+            else:
+                stored = column.dtype.type if column.dtype.kind == "f" else float
+                numbers = blank_codes(Numbers(column.astype(float)), self._missing, stored=stored)
+            self._parsed[position] = numbers
+        return self._parsed[position]
+
+    def _parse_text(self, cells: list[str]) -> Numbers:
+        mark, doubtful = self._decimal or mark_shown(cells), []
+        if mark is None:
+            # Only cells such as 1.234 are left, so the other columns have to decide.
+            marked = (
+                row
+                for row, cell in enumerate(cells)
+                if ("." in cell or "," in cell) and type(cell) is not StoredNumber
+            )
+            doubtful = [row for row in marked if AMBIGUOUS.fullmatch(cells[row])]
+            mark = "," if doubtful and self._marks_shown == {","} else "."
+        numbers = parse_column(cells, mark, declared=bool(self._decimal), missing=self._missing)
+        if doubtful and mark == ".":
+            # Semicolons come from the countries that write 1.234 for a thousand and more.
+            if "," in self._marks_shown or (self._grid.delimiter == ";" and not self._marks_shown):
+                numbers.ambiguous = doubtful
+            elif not self._marks_shown and self._grid.delimiter != ",":
+                numbers.remarks.append(
+                    f"took the point in {quote(cells[doubtful[0]])} for a decimal mark; if it "
+                    "groups thousands, set data.decimal=comma"
+                )
+        return numbers
+
+    def _check(self, position: int, numbers: Numbers) -> None:
+        if numbers.text:
+            rows = numbers.text
+            cell = self._cell(position, rows[0])
+            if is_number(cell) and self._decimal:
+                fault = f"is no number with a decimal {MARK_WORDS[self._decimal]}"
+                remedy = "Correct it, or change data.decimal."
+            elif is_number(cell):
+                fault = "has another decimal mark than the rest of the column"
+                remedy = "Write them all alike."
+            elif numbers.count == 0:
+                fault = "is not a number"
+                remedy = "Choose a column of plain numbers, without units or signs such as %."
+            else:
+                fault = "is not a number"
+                remedy = "Correct or remove it or, if it means missing, add it to data.missing."
+        elif numbers.ambiguous:
+            rows = numbers.ambiguous
+            fault = "could have a decimal mark or a thousands separator"
+            remedy = "Name the decimal mark: set data.decimal=point or data.decimal=comma."
+        elif rows := np.flatnonzero(np.isinf(numbers.values)).tolist():
+            fault = "is infinite"
+            remedy = "Correct it, or add it to data.missing to treat it as missing."
+        else:
+            return
+        others = f" ({len(rows) - 1:,} more below)" if len(rows) > 1 else ""
+        raise DataError(
+            f"{self.path}, {self._grid.line_word} {self.line(rows[0])}, column "
+            f"{quote(self.columns[position])}: {quote(self._cell(position, rows[0]))} "
+            f"{fault}{others}. {remedy}"
+        )
+
+    def _position(self, name: str | int) -> int:
+        return self._positions[self.resolve(name)]
+
+    def _cell(self, position: int, row: int) -> str:
+        return str(self._grid.columns[position][row]).strip()
+
+    def _remark(self, position: int, remarks: list[str]) -> None:
+        for remark in remarks:
+            note = f"{self.path}, column {quote(self.columns[position])}: {remark}."
+            if note not in self.notes:
+                self.notes.append(note)
+
+
+def _key(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

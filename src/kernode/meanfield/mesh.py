@@ -1,0 +1,100 @@
+"""A grid's faces and boundary, as tensors on one device.
+
+Every scheme moves mass from a cell to its neighbours cyclically. That is the periodic boundary as
+it stands. A wall has zero speed on the outer faces. For outflow each axis gets one more cell, a
+sink, which lies beyond both ends and never empties, so the scheme itself counts what left.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from kernode.dynamics import VectorField
+from kernode.meanfield.grid import Grid
+
+BOUNDARIES = ("outflow", "wall", "periodic")
+
+# For each axis in turn, the speeds out of a cell through its upper and its lower face, in cells
+# per unit time. Each is non-negative and (P, 1, *mesh.shape).
+Rates = tuple[Tensor, ...]
+
+
+class Mesh:
+    """States on it are ``(P, C, *shape)``: controls, densities, then cells and any sinks."""
+
+    def __init__(self, grid: Grid, boundary: str, like: Tensor) -> None:
+        self.grid, self.boundary, self.dtype, self.device = grid, boundary, like.dtype, like.device
+        self.sinks = int(boundary == "outflow")
+        self.shape = tuple(count + self.sinks for count in grid.cells)
+        self.size = math.prod(self.shape)
+        self.axes = range(-grid.dim, 0)
+        self._faces = [self._face_centres(axis) for axis in self.axes]
+        self._scales = [self._face_scales(axis) for axis in self.axes]
+        self._stencils: dict[tuple[int, int], Tensor] = {}
+
+    def rates(self, field: VectorField, w: Tensor, b: Tensor) -> Rates:
+        """Return the outward speeds for ``w`` ``(P, d, d)`` and ``b`` ``(P, d)``."""
+        rates = []
+        for axis, faces, scale in zip(self.axes, self._faces, self._scales, strict=True):
+            normal = field.velocity(faces.flatten(0, -2), w, b)[..., axis]
+            half = normal.reshape(len(w), 1, *faces.shape[:-1]) * scale
+            # Unlike a clamp, this has the centred derivative at rest, where training often starts.
+            speed, count = half.abs(), self.grid.cells[axis]
+            rates += [(speed + half).narrow(axis, 1, count), (speed - half).narrow(axis, 0, count)]
+        return tuple(map(self.with_sinks, rates))
+
+    def with_sinks(self, values: Tensor) -> Tensor:
+        """Append the empty sinks, if this boundary has any, to ``(..., *cells)``."""
+        return pad(values, (0, 1) * self.grid.dim) if self.sinks else values
+
+    def cells_of(self, state: Tensor) -> Tensor:
+        """Return ``state`` without its sinks."""
+        return state[(..., *map(slice, self.grid.cells))]
+
+    def outflow(self, state: Tensor) -> Tensor:
+        """Return the mass ``(P, C)`` in the sinks."""
+        total = state.new_zeros(state.shape[: -self.grid.dim])
+        for axis in self.axes if self.sinks else ():
+            total = total + state.narrow(axis, -1, 1).sum(tuple(self.axes))
+        return total * self.grid.cell_volume
+
+    def with_ghosts(self, state: Tensor, axis: int, width: int) -> Tensor:
+        """Extend ``axis`` by ``width`` cells each way, wrapped if periodic and else mirrored."""
+        if (axis, width) not in self._stencils:
+            count = self.grid.cells[axis]
+            index = torch.arange(-width, self.shape[axis] + width, device=self.device)
+            index = index % (count if self.boundary == "periodic" else 2 * count)
+            self._stencils[axis, width] = torch.minimum(index, 2 * count - 1 - index)
+        return state.index_select(axis, self._stencils[axis, width])
+
+    def _face_centres(self, normal: int) -> Tensor:
+        grid = self.grid
+        lines = [
+            (grid.edges if axis == normal else grid.centres)(axis, self.dtype, self.device)
+            for axis in self.axes
+        ]
+        return torch.stack(torch.meshgrid(*lines, indexing="ij"), dim=-1)
+
+    def _face_scales(self, axis: int) -> Tensor:
+        shape, value = (self.grid.cells[axis] + 1,), 0.5 / self.grid.spacing[axis]
+        scales = torch.full(shape, value, dtype=self.dtype, device=self.device)
+        if self.boundary == "wall":
+            scales = pad(scales[1:-1], (1, 1))
+        return scales.view(-1, *[1] * (-1 - axis))
+
+
+def total_rate(rates: Rates) -> Tensor:
+    """Return each cell's sum of outward speeds; times a step, that is its Courant number."""
+    return sum(rates[1:], rates[0])
+
+
+def peak_rate(rates: Rates) -> Tensor:
+    """Return the largest total rate ``(P,)`` of each control."""
+    return total_rate(rates).flatten(1).amax(1)
+
+
+def without_rounding_below_zero(value: Tensor) -> Tensor:
+    """Lift to zero what rounding took below it; a clamp would also cut the gradient there."""
+    return value - value.detach().clamp(max=0)

@@ -80,10 +80,11 @@ def _support(distribution: Distribution) -> object:
 
 
 def _parameters(distribution: Distribution) -> list[Tensor]:
+    """Return the floating tensors that it holds, the widest dtype first."""
     found = []
     for value in vars(distribution).values():
         if isinstance(value, Distribution):
-            found += _parameters(value)[::-1]
+            found += _parameters(value)
         elif isinstance(value, Tensor) and value.is_floating_point():
             found.append(value)
     return sorted(found, key=lambda tensor: -tensor.dtype.itemsize)
@@ -119,7 +120,7 @@ def _exact_averages(grid: Grid, distribution: Distribution, like: Tensor) -> Ten
     total = like.new_zeros(grid.cells)
     for share, *factors in zip(shares, *axes, strict=True):
         total = total + reduce(lambda product, factor: product[..., None] * factor, factors, share)
-    return total / grid.cell_volume
+    return total / (shares.sum() * grid.cell_volume)
 
 
 def _interval_masses(distribution: Distribution, edges: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from kernode.dynamics import VectorField
+from kernode.dynamics.controls import Piece
 from kernode.meanfield.mesh import Mesh, peak_rate, without_rounding_below_zero
 from kernode.meanfield.scheme import Counts, Scheme, advance
 
@@ -34,7 +35,7 @@ class Problem:
     scheme: Scheme
     cfl: float
 
-    def tensor(self, values: Floats) -> Tensor:
+    def tensor(self, values: NDArray[Any]) -> Tensor:
         """Return ``values`` in the mesh's dtype and on its device."""
         return torch.as_tensor(values, dtype=self.mesh.dtype, device=self.mesh.device)
 
@@ -67,13 +68,17 @@ class Leg(ABC):
 
     def __init__(self, problem: Problem, start: float, end: float, steps: int | None) -> None:
         self.problem, self.start, self.end, self.duration = problem, start, end, end - start
-        self.piece = problem.field.control.piece(start, end)
         self.equal = steps is not None
         self.counts: Counts = np.full(problem.field.control.batch_shape.numel(), steps or 1)
 
+    def piece(self) -> Piece:
+        """Return the control afresh: views that were made while planning record no gradient."""
+        return self.problem.field.control.piece(self.start, self.end)
+
     def values(self, times: Sequence[float] | Floats, rows: Rows) -> tuple[Tensor, Tensor]:
         """Return ``w`` ``(T, R, d, d)`` and ``b`` ``(T, R, d)`` of the controls ``rows``."""
-        pairs = [self.problem.flattened(*self.piece.at(float(t))) for t in times]
+        piece = self.piece()
+        pairs = [self.problem.flattened(*piece.at(float(t))) for t in times]
         w, b = (torch.stack(parts) for parts in zip(*pairs, strict=True))
         if len(rows) == len(self.counts):
             return w, b
@@ -185,11 +190,11 @@ class LinearLeg(VaryingLeg):
 
     Attributes:
         fastest: The share of the interval at which each control's rate was seen to peak.
-        caution: A factor on that rate, above 1 where the true peak proved to be higher.
+        margin: Added to that rate where the true peak proved to be higher.
     """
 
     fastest: Floats
-    caution: Floats
+    margin: Floats
 
     def tables(self, rows: Rows, longest: int = _TABLE_STEPS) -> Iterator[Table]:
         problem, counts = self.problem, self.counts[rows]
@@ -198,7 +203,7 @@ class LinearLeg(VaryingLeg):
             full = last = problem.tensor(self.duration / counts)
         else:
             peak = problem.peak_rates(*_between(*ends, problem.tensor(self.fastest[rows])))
-            full, last = self.step_sizes(peak * problem.tensor(self.caution[rows]), counts)
+            full, last = self.step_sizes(peak + problem.tensor(self.margin[rows]), counts)
         nodes = problem.tensor(np.array(problem.scheme.nodes))[:, None]
         for running, steps in self._windows(rows, longest):
             index = torch.as_tensor(running, device=full.device)

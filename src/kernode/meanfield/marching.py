@@ -120,14 +120,14 @@ def _records_gradients(problem: Problem, plan: Plan, density: Tensor) -> bool:
         return torch.is_grad_enabled()
     origin = density.new_zeros(1, problem.mesh.grid.dim)
     return any(
-        problem.field.velocity(origin, *leg.piece.at((leg.start + leg.end) / 2)).requires_grad
+        problem.field.velocity(origin, *leg.piece().at((leg.start + leg.end) / 2)).requires_grad
         for leg in plan.legs
     )
 
 
 def _unsolved(leg: Leg, density: Tensor) -> Tensor:
     """Return a NaN whose gradients are zero, so that ``backward`` works when all diverge."""
-    nothing = sum(part.flatten()[:0].sum().to(density) for part in leg.piece.at(leg.start))
+    nothing = sum(part.flatten()[:0].sum().to(density) for part in leg.piece().at(leg.start))
     return density.flatten()[:0].sum() + nothing + torch.nan
 
 

@@ -51,7 +51,7 @@ class Mesh:
 
     def cells_of(self, state: Tensor) -> Tensor:
         """Return ``state`` without its sinks."""
-        return state[(..., *map(slice, self.grid.cells))]
+        return pad(state, (0, -1) * self.grid.dim) if self.sinks else state
 
     def outflow(self, state: Tensor) -> Tensor:
         """Return the mass ``(P, C)`` in the sinks."""

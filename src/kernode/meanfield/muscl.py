@@ -1,4 +1,4 @@
-"""Linear reconstruction under the monotonised central limiter, with Heun's method."""
+"""MUSCL reconstruction (κ = 1/3) under Koren's limiter, with Heun's method."""
 
 from collections.abc import Sequence
 
@@ -13,20 +13,21 @@ def _prepare(mesh: Mesh, rates: Rates, size: Tensor) -> Coefficients:
     return tuple(rate * size for rate in rates)
 
 
-def _half_slopes(mesh: Mesh, state: Tensor, axis: int) -> Tensor:
+def _face_values(mesh: Mesh, state: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    """Return each cell's value at its upper and its lower face."""
     jumps, count = mesh.with_ghosts(state, axis, 1).diff(dim=axis), mesh.shape[axis]
     below, above = jumps.narrow(axis, 0, count), jumps.narrow(axis, 1, count)
+    # A face may differ from the average by no more than the smaller jump, and not at an extremum.
     least = torch.maximum(below, above).clamp(max=0)
     most = torch.minimum(below, above).clamp(min=0)
-    return ((below + above) * 0.25).clamp(least, most)
+    rise = (below.add(above, alpha=2) / 6).clamp(least, most)
+    fall = (above.add(below, alpha=2) / 6).clamp(least, most)
+    return state + rise, state - fall
 
 
 def _euler(mesh: Mesh, state: Tensor, shares: Coefficients) -> Tensor:
-    leaving = []
-    for axis, upward, downward in zip(mesh.axes, shares[::2], shares[1::2], strict=True):
-        half_slope = _half_slopes(mesh, state, axis)
-        leaving += [upward * (state + half_slope), downward * (state - half_slope)]
-    return exchange(mesh, state, leaving)
+    faces = (face for axis in mesh.axes for face in _face_values(mesh, state, axis))
+    return exchange(mesh, state, [share * face for share, face in zip(shares, faces, strict=True)])
 
 
 def _step(mesh: Mesh, state: Tensor, at_nodes: Sequence[Coefficients]) -> Tensor:

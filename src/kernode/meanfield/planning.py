@@ -64,13 +64,18 @@ def plan_given(
         rates = _read_rates(legs, np.flatnonzero(sound))
         stable = (rates * np.array([[run.size] for run in runs])).max(0) <= limit
         needs = np.ceil(rates.max(0) * (t_final - t_start) / limit)
-        sound &= stable | (needs <= max_steps)
-        if stable[sound].all():
+        hopeless = sound & ~stable & ~(needs <= max_steps)
+        sound &= ~hopeless
+        if hopeless.any() and count > steps:
+            # The others may not have needed more steps at all.
+            count = steps
+        elif stable[sound].all():
             break
-        # Other steps read a varying control at other times, so the new count is checked in turn.
-        least = count + 1 if count == steps else math.ceil(count * _LEAST_GROWTH)
-        count = max(int(needs[sound].max()), least)
-    if count == steps or not sound.any():
+        else:
+            # Other steps read a varying control at other times, so this count is checked in turn.
+            least = count + 1 if count == steps else math.ceil(count * _LEAST_GROWTH)
+            count = max(int(needs[sound].max()), least)
+    if count == steps:
         return Plan(legs, sound)
     raise StabilityError(
         f"steps={steps} breaks the CFL bound of {problem.scheme.cfl_limit:g} for this field and "
@@ -106,7 +111,7 @@ def _estimated_rates(legs: Sequence[Leg]) -> Floats:
     rates = _on_host(problem.peak_rates(*map(torch.stack, zip(*pairs, strict=True))))
     for leg, probed in zip(legs, rates, strict=True):
         if isinstance(leg, LinearLeg):
-            leg.fastest, leg.caution = shares[probed.argmax(0)], np.ones(len(everyone))
+            leg.fastest, leg.margin = shares[probed.argmax(0)], np.zeros(len(everyone))
     return rates.max(1)
 
 
@@ -146,12 +151,10 @@ def _tighten(leg: VaryingLeg, need: Floats, sound: NDArray[np.bool_], max_steps:
         courant = _table_peaks(leg, rows, per_step=True)
         broken = ~(courant <= _tolerated(leg.problem))
         rows, growth = rows[broken], (courant[broken] / leg.problem.cfl).clip(min=_LEAST_GROWTH)
-        need[rows] *= growth
+        raised = leg.counts[rows] * growth
         if isinstance(leg, LinearLeg):
-            leg.caution[rows] *= growth
-            sound[rows] &= need[rows] > 0
-        else:
-            need[rows] = leg.counts[rows] * growth
+            leg.margin[rows] += (raised - need[rows]) * leg.problem.cfl / leg.duration
+        need[rows] = raised
         sound[rows] &= need[rows] <= max_steps
         rows = rows[sound[rows]]
         leg.counts[rows] = _counts(leg, need[rows])

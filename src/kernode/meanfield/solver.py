@@ -135,7 +135,7 @@ steps=tensor(2))
     def solve(self, density: Tensor) -> Solution:
         """Return the final density, the mass that left the grid, and the steps taken."""
         mesh, states, steps = self._states(density, [self.t_final])
-        return Solution(mesh.cells_of(states[0]).contiguous(), mesh.outflow(states[0]), steps)
+        return Solution(mesh.cells_of(states[0]), mesh.outflow(states[0]), steps)
 
     def trajectory(
         self, density: Tensor, times: Sequence[float] | Tensor | None = None
@@ -148,7 +148,7 @@ steps=tensor(2))
         even = uniform_times(self.t_start, self.t_final, 10)
         wanted = check_times(even if times is None else times, self.t_start, self.t_final)
         mesh, states, _ = self._states(density, wanted)
-        return Trajectory(even.new_tensor(wanted), mesh.cells_of(states).contiguous())
+        return Trajectory(even.new_tensor(wanted), mesh.cells_of(states))
 
     def _states(self, density: Tensor, times: list[float]) -> tuple[Mesh, Tensor, Tensor]:
         density, batch = check_density(self.grid, density), self.field.control.batch_shape

@@ -59,17 +59,24 @@ def obstacle(field: VectorField, x: Tensor) -> str | None:
     if dim > _LARGEST_DIM:
         return f"d is {dim}, above the kernels' limit of {_LARGEST_DIM}"
     # Kernels check no bounds, and w, b or the knots may have been replaced since they were checked.
-    values = (
-        () if type(control) is ConstantControl else (len(control.breaks.times) - control.stepwise,)
-    )
-    for tensor, shape in ((control.w, (*values, dim, dim)), (control.b, (*values, dim))):
-        batch = tensor.shape[: -len(shape)]
-        fits = len(batch) <= x.ndim - 2 and all(
-            size in (1, full) for size, full in zip(batch[::-1], x.shape[-3::-1], strict=False)
-        )
-        if tensor.shape[-len(shape) :] != shape or not fits:
-            return "w or b has changed shape since the control was built"
+    knots = len(control.breaks.times)
+    values = () if type(control) is ConstantControl else (knots - 1 if control.stepwise else knots,)
+    if not (_fits(control.w, (*values, dim, dim), x) and _fits(control.b, (*values, dim), x)):
+        return "w or b has changed shape since the control was built"
     return None
+
+
+def _fits(tensor: Tensor, ending: tuple[int, ...], x: Tensor) -> bool:
+    """Return whether ``tensor`` is ``(..., *ending)`` and broadcasts to the batch of ``x``."""
+    shape = tuple(tensor.shape)
+    if shape == ending:
+        return True
+    batch = shape[: -len(ending)]
+    return (
+        shape[len(batch) :] == ending
+        and len(batch) <= x.ndim - 2
+        and all(size in (1, x.shape[-3 - axis]) for axis, size in enumerate(reversed(batch)))
+    )
 
 
 def pays(ledger: Ledger, field: VectorField, x: Tensor, steps: int) -> bool:
@@ -95,6 +102,11 @@ def fused_flow(field: VectorField, x: Tensor, t_start: float, t_final: float, st
             between = torch.from_numpy(earlier), torch.from_numpy(shares)
             w_steps = _interpolate(w.flatten(-2), *between).unflatten(-1, w.shape[-2:])
             b_steps = _interpolate(b, *between)
+        elif longest and b.shape[-2] > longest:
+            # Each segment would otherwise sum a gradient for all pieces.
+            used = slice(schedule.pieces[0], schedule.pieces[-1] + 1)
+            w_steps, b_steps = w[..., used, :, :], b[..., used, :]
+            schedule = schedule._replace(pieces=schedule.pieces - used.start)
         x = euler_steps(x, w_steps.to(x.dtype), b_steps.to(x.dtype), activation, schedule)
     return x
 

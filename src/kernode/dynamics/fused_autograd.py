@@ -16,12 +16,14 @@ from kernode.dynamics.fused_threads import run_tasks
 
 # A control's gradient is summed in this many parts, whatever the batch and the thread count.
 _GROUPS = 32
+_HUGE_BYTES = 1 << 22
 
 
 class _Call(NamedTuple):
     """The sizes of a call, and the arguments that both kernels end with."""
 
     work: Work
+    dtype: np.dtype
     arguments: tuple[Any, ...]
 
 
@@ -66,6 +68,20 @@ def _flat(tensor: Tensor, shape: tuple[int, ...] | None = None) -> np.ndarray:
     return tensor.contiguous().numpy(force=True).reshape(-1)
 
 
+def _aligned(size: int, dtype: np.dtype) -> np.ndarray:
+    """Return uninitialised memory in which no vector straddles two cache lines."""
+    spare = np.empty(size + REGISTER_BYTES, dtype)
+    skip = -spare.ctypes.data % REGISTER_BYTES // spare.itemsize
+    return spare[skip : skip + size]
+
+
+def _new_like(tensor: Tensor, dtype: np.dtype) -> Tensor:
+    # NumPy asks for huge pages, which spares a large result most of its page faults.
+    if tensor.nbytes < _HUGE_BYTES:
+        return tensor.new_empty(tensor.shape)
+    return torch.from_numpy(_aligned(tensor.numel(), dtype).reshape(tensor.shape))
+
+
 def _prepare(x: Tensor, w: Tensor, b: Tensor, activation: str, schedule: Schedule) -> _Call:
     *batch, samples, dim = x.shape
     values = b.shape[-2]
@@ -84,11 +100,11 @@ def _prepare(x: Tensor, w: Tensor, b: Tensor, activation: str, schedule: Schedul
         len(schedule.pieces),
     )
     work = Work(activation, math.prod(batch), samples, dim, schedule.steps, states.itemsize)
-    return _Call(work, arguments)
+    return _Call(work, states.dtype, arguments)
 
 
 def _forward(x: Tensor, call: _Call) -> Tensor:
-    work, out = call.work, x.new_empty(x.shape)
+    work, out = call.work, _new_like(x, call.dtype)
     kernel, arguments = forward_kernel(work.activation, work.dim), (_flat(out), *call.arguments)
     run_tasks(
         lambda first, last: kernel(first, last, *arguments),
@@ -102,23 +118,21 @@ def _reverse(out_grad: Tensor, call: _Call, values: int, x_wanted: bool) -> list
     work, flat_grad = call.work, _flat(out_grad)
     dim, groups = work.dim, min(work.tiles, _GROUPS)
     kernel = reverse_kernel(work.activation, dim)
-    totals = np.zeros((work.controls, groups, values * (dim + 1) * dim), flat_grad.dtype)
-    x_grad = out_grad.new_empty(out_grad.shape if x_wanted else 0)
+    totals = np.zeros((work.controls, groups, values * (dim + 1) * dim), call.dtype)
+    x_grad = _new_like(out_grad, call.dtype) if x_wanted else out_grad.new_empty(0)
     arguments = (totals, groups, _flat(x_grad), int(x_wanted), flat_grad, *call.arguments)
     tape_size = work.steps * 2 * dim * tile_lanes(dim, work.itemsize)
 
     def pull_back(first: int, last: int) -> None:
-        # A vector that straddles two cache lines takes twice as long to load.
-        tape = np.empty(tape_size + REGISTER_BYTES, flat_grad.dtype)
-        skip = -tape.ctypes.data % REGISTER_BYTES // work.itemsize
-        kernel(first, last, tape[skip:], *arguments)
+        kernel(first, last, _aligned(tape_size, call.dtype), *arguments)
 
     seconds = work.kernel_seconds(gradients=True) - work.kernel_seconds(gradients=False)
     run_tasks(pull_back, work.controls * groups, seconds)
     with np.errstate(all="ignore"):
         total = totals.sum(axis=1).reshape(*out_grad.shape[:-2], values, dim + 1, dim)
-    w_grad, b_grad = total[..., :dim, :].copy(), total[..., dim, :].copy()
-    return [x_grad, torch.from_numpy(w_grad), torch.from_numpy(b_grad)]
+    # Copies have torch's fixed alignment, on which the rounding of later BLAS calls can depend.
+    parts = total[..., :dim, :], total[..., dim, :]
+    return [x_grad, *(torch.from_numpy(part).clone() for part in parts)]
 
 
 def _torch_reverse(

@@ -10,12 +10,14 @@ REGISTER_BYTES = 64
 
 # Nanoseconds for one float64 activation with its update of the state: (eager, fused).
 _UNIT_NANOSECONDS = {
-    "identity": (1.0, 0.05),
-    "relu": (1.2, 0.08),
-    "sigmoid": (2.0, 0.6),
-    "tanh": (3.0, 0.6),
-    "gcu": (3.0, 0.9),
+    "identity": (1.5, 0.05),
+    "relu": (1.7, 0.08),
+    "sigmoid": (3.0, 0.8),
+    "tanh": (5.0, 0.7),
+    "gcu": (5.0, 1.2),
 }
+# One multiply-add of a matrix product, near the processor's peak on either path.
+_PRODUCT_NANOSECONDS = 0.045
 
 
 def tile_lanes(dim: int, itemsize: int) -> int:
@@ -40,23 +42,25 @@ class Work(NamedTuple):
 
     def eager_seconds(self, gradients: bool) -> float:
         """Return a low estimate for the torch loop."""
-        unit = _UNIT_NANOSECONDS[self.activation][0] + 0.04 * self.dim
-        step = 8e3 + self.controls * self.samples * self.dim * unit * self.itemsize / 8
-        return 1e-9 * self.steps * step * (3 if gradients else 1)
+        unit, products = _UNIT_NANOSECONDS[self.activation][0], _PRODUCT_NANOSECONDS * self.dim
+        unit = 2 * unit + 3 * products + 3 if gradients else unit + products
+        dispatch = 5e4 if gradients else 1e4
+        numbers = self.controls * self.samples * self.dim
+        return 1e-9 * self.steps * (dispatch + numbers * unit * self.itemsize / 8)
 
     def kernel_seconds(self, gradients: bool) -> float:
         """Return an estimate for the kernels alone, which pay for whole tiles."""
-        unit, products = _UNIT_NANOSECONDS[self.activation][1], 0.04 * self.dim
-        unit = 2 * unit + 4 * products + 0.2 if gradients else unit + products
+        unit, products = _UNIT_NANOSECONDS[self.activation][1], _PRODUCT_NANOSECONDS * self.dim
+        unit = 2 * unit + 4.5 * products + 0.3 if gradients else unit + products
         lanes = self.controls * self.tiles * tile_lanes(self.dim, 8)
         return 1e-9 * self.steps * lanes * self.dim * unit
 
     def saving(self, gradients: bool) -> float:
         """Return the seconds that a warm fused call saves, which may be negative."""
-        overhead = 1e-4 if gradients else 2e-5
+        overhead = 1e-4 if gradients else 3e-5
         return self.eager_seconds(gradients) - self.kernel_seconds(gradients) - overhead
 
 
 def startup_seconds(gradients: bool) -> float:
     """Return the time to import Numba and compile, with nothing in the cache."""
-    return 2.0 if gradients else 1.2
+    return 2.0 if gradients else 1.4

@@ -27,6 +27,7 @@ class _Tile:
         itemsize = like[0].bits // 8
         self.program, self.dim, self.activation = program, dim, SIMD_ACTIVATIONS[activation]
         self.lanes, self.register_lanes = tile_lanes(dim, itemsize), REGISTER_BYTES // itemsize
+        self.scales_control = activation in ("identity", "relu") and dim <= 2
         self.staged = program.local(like.vectors(self.lanes), dim)
 
     def new_rows(self) -> Memory:
@@ -83,12 +84,22 @@ class _Tile:
     def step(self, x: Memory, w: Memory, b: Memory, size: Value, memos: Memory | None) -> None:
         """Emit ``x += size σ(w x + b)``."""
         z = self.new_rows()
+        if self.scales_control:
+            # LLVM lifts these products out of the loop over steps. What remains of the update is
+            # an addition, which runs on other ports than the multiplications.
+            w, b = self._scaled(w, size, self.dim**2), self._scaled(b, size, self.dim)
         self.multiply(z, w, x, b)
         for row in self.rows():
             velocity = self.activation.value(self.program, z[row])
             if memos is not None:
                 memos[row] = self.activation.memo(self.program, z[row], velocity)
-            x[row] = velocity.fma(size, x[row])
+            x[row] = x[row] + velocity if self.scales_control else velocity.fma(size, x[row])
+
+    def _scaled(self, numbers: Memory, factor: Value, count: int) -> Memory:
+        scaled = self.program.local(numbers, count)
+        for index in range(count):
+            scaled[index] = numbers[index] * factor
+        return scaled
 
     def add_control_gradient(self, total: Memory, tape: Memory, steps: Value) -> None:
         """Add ``Σ g xᵀ`` and ``Σ g`` over the lanes and steps to ``total`` ``(d + 1, d)``."""

@@ -1,0 +1,142 @@
+"""Criteria: what a final state costs in regression, classification and distribution matching."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kernode.errors import InputError
+from kernode.losses import GridMeasure, paired_loss
+from kernode.meanfield import Grid
+from kernode.training.readout import Readout, discriminant, leading_coordinates, least_squares
+
+
+class Supervised(ABC):
+    """A criterion that fits a read-out to the final state and then scores it."""
+
+    @abstractmethod
+    def fit(self, final: Tensor) -> Readout:
+        """Return the read-out for each final state of the batch."""
+
+    @abstractmethod
+    def score(self, final: Tensor, readout: Readout) -> Tensor:
+        """Return the losses ``(P,)`` under a given read-out."""
+
+    @abstractmethod
+    def subset(self, rows: Tensor) -> "Supervised":
+        """Return the criterion for some of the samples."""
+
+    def __call__(self, final: Tensor) -> Tensor:
+        return self.score(final, self.fit(final))
+
+
+@dataclass(frozen=True)
+class Regression(Supervised):
+    """The mean of ``ℓ(output − target)`` over paired samples.
+
+    Args:
+        targets: ``(M, k)``.
+        ell: ``squared``, ``absolute``, or a callable from ``(..., k)`` to ``(...)``.
+        ridge: The ridge of a least-squares read-out. With ``None`` there is no read-out, and the
+            first ``k`` coordinates are the output.
+
+    Example:
+        >>> Regression(torch.ones(4, 1))(torch.zeros(2, 4, 1))
+        tensor([1., 1.])
+    """
+
+    targets: Tensor
+    ell: str | Callable[[Tensor], Tensor] = "squared"
+    ridge: float | None = None
+
+    def fit(self, final: Tensor) -> Readout:
+        if self.targets.ndim != 2 or len(self.targets) != final.shape[-2]:
+            raise InputError(
+                f"targets must have shape ({final.shape[-2]}, k), one row for each sample; got "
+                f"{tuple(self.targets.shape)}."
+            )
+        if self.ridge is not None:
+            return least_squares(final, self.targets, self.ridge)
+        if final.shape[-1] < self.targets.shape[-1]:
+            raise InputError("There are more targets than state dimensions. Use a linear read-out.")
+        return leading_coordinates(final.shape[-1], self.targets.shape[-1], final)
+
+    def score(self, final: Tensor, readout: Readout) -> Tensor:
+        return paired_loss(readout.apply(final), self.targets, self.ell)
+
+    def subset(self, rows: Tensor) -> "Regression":
+        return replace(self, targets=self.targets[rows])
+
+
+@dataclass(frozen=True)
+class Classification(Supervised):
+    """The cross-entropy of a linear discriminant fitted to the final state.
+
+    Args:
+        labels: Class numbers ``(M,)``, from 0.
+        classes: The number of classes ``C``.
+        ridge: Added to the covariance within classes.
+        grid: If given, the state is one density of mass 1 for each class, ``(P, C, *cells)``,
+            and ``labels`` only set the classes' shares. Mass that left the grid is charged more
+            than any cell costs.
+
+    Example:
+        >>> apart = torch.tensor([[[-1.0], [-0.9], [0.9], [1.0]]])
+        >>> bool(Classification(torch.tensor([0, 0, 1, 1]), classes=2)(apart) < 1e-6)
+        True
+    """
+
+    labels: Tensor
+    classes: int
+    ridge: float = 1e-2
+    grid: Grid | None = None
+
+    def fit(self, final: Tensor) -> Readout:
+        return discriminant(*self._masses(final), self.ridge)
+
+    def score(self, final: Tensor, readout: Readout) -> Tensor:
+        points, mass = self._masses(final)
+        costs = -readout.apply(points).log_softmax(-1)
+        loss = (mass * costs).sum((-2, -1))
+        if self.grid is None:
+            return loss
+        lost = (1 - mass.sum((-2, -1))).clamp_min(0)
+        return loss + lost * (costs.amax((-2, -1)) + self.classes)
+
+    def subset(self, rows: Tensor) -> "Classification":
+        return replace(self, labels=self.labels[rows])
+
+    def _masses(self, final: Tensor) -> tuple[Tensor, Tensor]:
+        members = torch.nn.functional.one_hot(self.labels, self.classes).to(final)
+        if self.grid is None:
+            return final, members / len(members)
+        points = self.grid.points(dtype=final.dtype, device=final.device).flatten(0, -2)
+        cell_mass = final.flatten(-self.grid.dim).mT * self.grid.cell_volume
+        return points, cell_mass * members.mean(0)
+
+
+@dataclass(frozen=True)
+class Matching:
+    """A loss between the final distribution and a target, with no pairing of samples.
+
+    Args:
+        target: Any measure of ``kernode.losses``.
+        distance: A function such as ``kernode.losses.wasserstein``.
+        grid: The grid, if the state is a density.
+
+    Example:
+        >>> from kernode.losses import wasserstein
+        >>> Matching(torch.ones(4, 1), wasserstein)(torch.zeros(2, 4, 1))
+        tensor([1., 1.])
+    """
+
+    target: Any
+    distance: Callable[[Any, Any], Tensor]
+    grid: Grid | None = None
+
+    def __call__(self, final: Tensor) -> Tensor:
+        measure = final if self.grid is None else GridMeasure(self.grid, final)
+        return self.distance(measure, self.target)

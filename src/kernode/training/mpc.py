@@ -1,0 +1,123 @@
+"""Model predictive control: plan a few pieces, apply the first, observe, and plan again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from kernode.errors import InputError, check_choice
+from kernode.training.base import (
+    Job,
+    Progress,
+    Result,
+    State,
+    Trainer,
+    check_at_least,
+    derive_seed,
+)
+from kernode.training.gradient import GradientTrainer
+from kernode.training.objective import FlowObjective
+
+HORIZONS = ("receding", "shrinking")
+Disturbance = Callable[[int, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class MPCTrainer(Trainer):
+    """Chooses a ``FlowObjective``'s pieces one at a time, each from the state then observed.
+
+    ``Result.loss`` is the loss of the state that was reached, disturbance included, and
+    ``Result.details["states"]`` holds the states at the knots, ``(K + 1, *initial.shape)``.
+    ``Progress.loss`` is the loss of the state observed after each piece.
+
+    Args:
+        inner: The trainer of each plan. It starts from what is left of the previous plan.
+        horizon: ``receding`` plans ``look_ahead`` pieces and scores the state at their end;
+            ``shrinking`` plans all that remain. No plan runs past ``t_final``.
+        look_ahead: The pieces in a receding plan.
+        disturbance: Maps a piece's index and the state predicted at its end to the state
+            observed. The planner does not know it. To resume exactly, make it a pure function.
+
+    Example:
+        >>> from kernode.training import ControlSpace, ParticleFlow, Regression
+        >>> x = torch.zeros(1, 1, dtype=torch.float64)
+        >>> flow = ParticleFlow("identity", steps=3)
+        >>> objective = FlowObjective(ControlSpace(1, pieces=3), flow, x, Regression(x + 1))
+        >>> result = MPCTrainer(GradientTrainer(adam_steps=0)).fit(objective)
+        >>> result.loss < 1e-12, result.control.b.shape
+        (True, torch.Size([3, 1]))
+    """
+
+    inner: Trainer = field(default_factory=lambda: GradientTrainer(adam_steps=100, lbfgs_steps=100))
+    horizon: str = "receding"
+    look_ahead: int = 3
+    disturbance: Disturbance | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("horizon", self.horizon, HORIZONS)
+        check_at_least(1, look_ahead=self.look_ahead)
+
+    def _fit(self, job: Job) -> Result:
+        objective = job.objective
+        if not isinstance(objective, FlowObjective):
+            raise InputError("MPC must move the state piece by piece. Pass a FlowObjective.")
+        pieces, size = objective.space.pieces, objective.space.piece_size
+        reach = pieces if self.horizon == "shrinking" else self.look_ahead
+        saved: State = job.state or {"plan": job.first_point(), "piece": 0, "evaluations": 0}
+        plan, evaluations = saved["plan"].to(job.lower), saved["evaluations"]
+        inner_state, step = saved.get("inner"), saved.get("step", 0)
+
+        def relay(outer: State, progress: Progress) -> None:
+            nonlocal step
+            step += 1
+            state = progress.state and {**outer, "step": step, "inner": progress.state}
+            metrics = {} if progress.loss is None else {"planned_loss": progress.loss}
+            job.report(Progress(step, outer["plan"], None, metrics, state))
+
+        # States can be large, so a resumed run recomputes them from the applied pieces.
+        states = [objective.initial]
+        for piece in range(saved["piece"]):
+            states.append(_apply(objective, plan, piece, states[-1], self.disturbance))
+        for piece in range(saved["piece"], pieces):
+            stop = min(piece + reach, pieces)
+            span = slice(piece * size, stop * size)
+            outer = {"plan": plan, "piece": piece, "evaluations": evaluations}
+            best = self.inner.fit(
+                objective.window(piece, stop, states[-1]),
+                job.lower[span],
+                job.upper[span],
+                start=plan[span],
+                seed=derive_seed(job.seed, piece),
+                callback=partial(relay, outer),
+                state=inner_state,
+            )
+            plan = torch.cat([plan[: span.start], best.x, plan[span.stop :]])
+            evaluations, inner_state, step = evaluations + best.evaluations, None, step + 1
+            states.append(_apply(objective, plan, piece, states[-1], self.disturbance))
+            state = {"plan": plan, "piece": piece + 1, "evaluations": evaluations, "step": step}
+            job.report(Progress(step, plan, _loss(objective, states[-1]), state=state))
+        loss = _loss(objective, states[-1])
+        return job.result(plan, loss, evaluations, states=torch.stack(states))
+
+    def open_loop_loss(self, objective: FlowObjective, x: Tensor) -> float:
+        """Return the loss of following the plan ``x`` ``(n,)`` blindly under the disturbance."""
+        state = objective.initial
+        for piece in range(objective.space.pieces):
+            state = _apply(objective, x, piece, state, self.disturbance)
+        return _loss(objective, state)
+
+
+@torch.no_grad()
+def _apply(
+    objective: FlowObjective, plan: Tensor, piece: int, state: Tensor, push: Disturbance | None
+) -> Tensor:
+    values = plan.view(objective.space.pieces, -1)[piece : piece + 1]
+    state = objective.window(piece, piece + 1, state).final(values)[0]
+    return state if push is None else push(piece, state)
+
+
+@torch.no_grad()
+def _loss(objective: FlowObjective, state: Tensor) -> float:
+    return float(objective.criterion(state[None]))

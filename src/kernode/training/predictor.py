@@ -1,0 +1,95 @@
+"""A trained flow together with the scaling and read-out around it."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from kernode.dynamics import NeuralODE, ResNet
+from kernode.dynamics.holder import as_float_tensor
+from kernode.errors import InputError
+
+
+class Predictor(nn.Module):
+    """Maps rows ``(M, len(inputs))`` in the data's units to targets, or to class scores.
+
+    It computes ``flow((x - mean) / scale @ lift) @ weight + bias`` in its own dtype and returns
+    the dtype of ``x``. Class scores are logits, in the order of ``classes``.
+
+    Args:
+        flow: The model, with one control.
+        inputs: The input columns' names, in order.
+        outputs: The target columns' names, or the label column's.
+        classes: The classes' names; empty unless this is a classifier.
+        mean: ``(len(inputs),)``; zero if not given.
+        scale: ``(len(inputs),)``; one if not given.
+        lift: ``(len(inputs), d)``, which pads or projects; the identity if not given.
+        weight: The read-out ``(d, k)``; the identity if not given.
+        bias: ``(k,)``; zero if not given.
+
+    Example:
+        >>> from kernode import ConstantControl, VectorField
+        >>> still = ResNet(VectorField(ConstantControl(torch.zeros(1, 1), torch.zeros(1))))
+        >>> Predictor(still, ["x"], ["y"], bias=torch.ones(1))(torch.zeros(1, 1))
+        tensor([[1.]])
+    """
+
+    mean: Tensor
+    scale: Tensor
+    lift: Tensor
+    weight: Tensor
+    bias: Tensor
+
+    def __init__(
+        self,
+        flow: ResNet | NeuralODE,
+        inputs: Sequence[str],
+        outputs: Sequence[str],
+        classes: Sequence[str] = (),
+        *,
+        mean: Tensor | None = None,
+        scale: Tensor | None = None,
+        lift: Tensor | None = None,
+        weight: Tensor | None = None,
+        bias: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        self.flow = flow
+        self.inputs, self.outputs, self.classes = list(inputs), list(outputs), list(classes)
+        columns, dim, width = len(inputs), flow.field.control.dim, len(classes or outputs)
+        device = flow.field.control(flow.t_start)[0].device
+        for name, value, default in (
+            ("mean", mean, torch.zeros(columns)),
+            ("scale", scale, torch.ones(columns)),
+            ("lift", lift, torch.eye(columns, dim)),
+            ("weight", weight, torch.eye(dim, width)),
+            ("bias", bias, torch.zeros(width)),
+        ):
+            tensor = default if value is None else value
+            if tensor.shape != default.shape:
+                raise InputError(
+                    f"{name} must have shape {tuple(default.shape)}, not {tuple(tensor.shape)}."
+                )
+            self.register_buffer(name, tensor.detach().to(device, torch.float64, copy=True))
+
+    def encode(self, x: Tensor) -> Tensor:
+        """Return the flow's initial state ``(M, d)`` for rows in the data's units."""
+        x = as_float_tensor("x", x)
+        if x.ndim < 2 or x.shape[-1] != len(self.inputs):
+            raise InputError(
+                f"x must have shape (M, {len(self.inputs)}), with the columns {self.inputs} in "
+                f"that order; got {tuple(x.shape)}."
+            )
+        return (x.to(self.mean) - self.mean) / self.scale @ self.lift
+
+    def decode(self, state: Tensor) -> Tensor:
+        """Return the outputs ``(..., M, k)`` for states ``(..., M, d)``."""
+        return state @ self.weight + self.bias
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = as_float_tensor("x", x)
+        return self.decode(self.flow(self.encode(x))).to(x)
+
+    def extra_repr(self) -> str:
+        classes = f", classes={self.classes}" if self.classes else ""
+        return f"inputs={self.inputs}, outputs={self.outputs}{classes}"

@@ -1,0 +1,56 @@
+"""Linear read-outs in closed form, so that trainers search over the control alone."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Readout(NamedTuple):
+    """The map ``x ↦ x weight + bias``, with shapes ``(*batch, d, k)`` and ``(*batch, 1, k)``."""
+
+    weight: Tensor
+    bias: Tensor
+
+    def apply(self, features: Tensor) -> Tensor:
+        """Map ``(*batch, M, d)`` to ``(*batch, M, k)``."""
+        return features @ self.weight + self.bias
+
+
+def leading_coordinates(dim: int, outputs: int, like: Tensor) -> Readout:
+    """Return the read-out that keeps the first ``outputs`` coordinates as they are."""
+    return Readout(torch.eye(dim, outputs).to(like), like.new_zeros(1, outputs))
+
+
+def least_squares(features: Tensor, targets: Tensor, ridge: float) -> Readout:
+    """Fit ``targets`` ``(M, k)`` to ``features`` ``(*batch, M, d)`` by ridge regression."""
+    centre = features.mean(-2, keepdim=True)
+    centred, count = features - centre, features.shape[-2]
+    offset = targets.mean(-2, keepdim=True)
+    weight = _solve(centred.mT @ centred / count, centred.mT @ (targets - offset) / count, ridge)
+    return Readout(weight, offset - centre @ weight)
+
+
+def discriminant(points: Tensor, mass: Tensor, ridge: float) -> Readout:
+    """Fit class scores by linear discriminant analysis.
+
+    ``mass`` ``(*batch, M, C)`` is each class's mass at ``points`` ``(*batch, M, d)``, so samples
+    and grid cells are treated alike.
+    """
+    tiny = torch.finfo(mass.dtype).eps
+    totals = mass.sum(-2, keepdim=True).clamp_min(tiny)
+    total = totals.sum(-1, keepdim=True)
+    weights = mass.sum(-1, keepdim=True) / total
+    centre = (weights * points).sum(-2, keepdim=True)
+    centred, priors = points - centre, totals / total
+    means = centred.mT @ (mass / totals)
+    within = centred.mT @ (weights * centred) - (means * priors) @ means.mT
+    weight = _solve(within, means, ridge)
+    bias = priors.log() - 0.5 * (means * weight).sum(-2, keepdim=True)
+    return Readout(weight, bias - centre @ weight)
+
+
+def _solve(covariance: Tensor, right: Tensor, ridge: float) -> Tensor:
+    shifted = covariance + ridge * torch.eye(covariance.shape[-1]).to(covariance)
+    # A control that diverged must give NaN for itself, not an exception for its whole batch.
+    return torch.linalg.solve_ex(shifted, right).result

@@ -1,1 +1,1 @@
-"""The app package."""
+"""The ``kernode`` command: Hydra entry, experiments, TensorBoard, figures and run folders."""

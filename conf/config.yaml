@@ -1,0 +1,68 @@
+# Every key, with its type and default, is in kernode.app.schema and docs/config.md.
+defaults:
+  - schema
+  - _self_
+  - model: resnet
+  - data: file
+  - loss: auto
+  - trainer: gradient
+  - experiment: micro
+  - launcher: null
+
+hydra:
+  job:
+    name: kernode
+    chdir: false
+  run:
+    dir: outputs/${task}/${now:%Y-%m-%d_%H-%M-%S}_${unique_id:}
+  sweep:
+    dir: outputs/sweeps/${now:%Y-%m-%d_%H-%M-%S}_${unique_id:}
+    subdir: ${hydra.job.num}
+  callbacks:
+    kernode:
+      _target_: kernode.app.callbacks.LaunchCallback
+  job_logging:
+    formatters:
+      plain:
+        format: "%(message)s"
+    handlers:
+      console:
+        formatter: plain
+      file:
+        encoding: utf-8
+    loggers:
+      # A failure goes to standard error once, and here to the run's own log.
+      kernode.failure:
+        handlers: [file]
+        propagate: false
+  help:
+    template: |
+      kernode steers data with continuous-depth networks.
+
+      Usage: kernode experiment=NAME [KEY=VALUE ...]
+
+      Experiments
+        static_control  The paper's constant bias that steers a scalar flow to its target
+        micro           The paper's kernel surrogate, on particles (the default)
+        meanfield       The paper's kernel surrogate, on a density
+        hum             Steer pairs exactly, with least energy   [data.path data.inputs data.targets]
+        regress         Fit the targets of a table               data.path data.targets [data.inputs]
+        classify        Fit the labels of a table                data.path data.label [data.inputs]
+        transport       Carry one unpaired sample onto another   [data.source data.target]
+        predict         Apply a saved model to a table           checkpoint data.path
+
+      Choices
+        trainer           paper, surrogate, gradient, mpc
+        model             resnet, neural_ode, meanfield
+        model.activation  identity, relu, sigmoid, tanh, gcu, or module.function
+        loss              auto, squared, absolute, sampled, w1, w2, energy, cross_entropy
+        data              file, iris, wine, breast_cancer, moons, circles, diabetes, wave
+        others            seed=0  device=auto  figures=true  resume=RUN_FOLDER
+
+      Examples
+        kernode experiment=classify data=iris
+        kernode experiment=regress data.path=my.csv 'data.inputs=[a,b]' 'data.targets=[y]'
+        kernode -m experiment=transport seed=0,1,2 launcher=joblib
+        kernode experiment=transport --cfg job        (prints every key)
+
+      Runs go to ./outputs. Watch them with: tensorboard --logdir outputs

@@ -1,0 +1,2 @@
+builtin: breast_cancer
+label: label

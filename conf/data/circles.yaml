@@ -1,0 +1,2 @@
+builtin: circles
+label: label

@@ -1,0 +1,2 @@
+builtin: diabetes
+targets: [target]

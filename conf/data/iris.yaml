@@ -1,0 +1,2 @@
+builtin: iris
+label: label

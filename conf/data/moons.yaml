@@ -1,0 +1,2 @@
+builtin: moons
+label: label

@@ -1,0 +1,2 @@
+builtin: wave
+targets: [target]

@@ -1,0 +1,2 @@
+builtin: wine
+label: label

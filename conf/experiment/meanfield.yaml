@@ -1,0 +1,24 @@
+# @package _global_
+defaults:
+  - override /trainer: paper
+  - override /model: meanfield
+
+task: meanfield
+data:
+  samples: 200
+  mean: 1.5
+  std: 0.1
+model:
+  activation: relu
+  t_final: 1.0
+  steps: 100
+  w_bounds: [0.0, 0.24]
+  b_bounds: [0.0, 0.0024]
+  scheme: upwind
+  cells: 30
+  domain: [0.0, 3.0]
+trainer:
+  grid_points: 13
+  gamma: 1.0e-2
+  # The paper gives no step here. This loss is about 1,000 times flatter than the microscopic one.
+  step_size: 1.0e-2

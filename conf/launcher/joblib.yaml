@@ -1,0 +1,6 @@
+# @package _global_
+# One job on each core of this machine. Needs the extra `joblib`.
+defaults:
+  - override /hydra/launcher: joblib
+
+threads: 1

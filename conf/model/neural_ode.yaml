@@ -1,0 +1,1 @@
+name: neural_ode

@@ -1,0 +1,106 @@
+"""Activations and losses by name, the user's own included."""
+
+import hashlib
+import sys
+from collections.abc import Callable
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kernode import losses
+from kernode.app.schema import Config
+from kernode.dynamics import ACTIVATIONS, Activation
+from kernode.errors import InputError, check_choice
+from kernode.training.base import generator
+
+Distance = Callable[[Any, Any], Tensor]
+_DEFAULT_LOSS = {
+    "micro": "squared",
+    "meanfield": "absolute",
+    "regress": "squared",
+    "classify": "cross_entropy",
+    "transport": "w2",
+}
+
+
+def import_callable(key: str, dotted: str) -> Any:
+    """Import ``module.name`` from Python's path or the working folder; a class is instantiated."""
+    module, _, name = dotted.rpartition(".")
+    if str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))
+    try:
+        found = getattr(import_module(module), name)
+        found = found() if isinstance(found, type) else found
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise InputError(
+            f"Cannot load {key}={dotted}: {error}. Write module.function, with the module "
+            "installed or in the working folder."
+        ) from error
+    if not callable(found):
+        raise InputError(f"{key}={dotted} is not callable. Name a function.")
+    return found
+
+
+def activation(name: str, device: torch.device) -> str | Activation:
+    """Return the built-in name as it is, or the callable that a dotted name stands for."""
+    if "." not in name:
+        check_choice("model.activation", name, ACTIVATIONS)
+        return name
+    found = import_callable("model.activation", name)
+    if isinstance(found, torch.nn.Module):
+        # Trainers change the control alone.
+        found.to(device, torch.float64).requires_grad_(False).eval()
+    return found
+
+
+def loss_name(config: Config, *allowed: str) -> str:
+    """Settle ``loss=auto``, and check that the loss suits the experiment."""
+    if config.loss.name == "auto":
+        config.loss.name = _DEFAULT_LOSS[config.task]
+    if "." not in config.loss.name or config.task == "classify":
+        check_choice(f"loss for {config.task}", config.loss.name, allowed)
+    return config.loss.name
+
+
+def pointwise_loss(config: Config) -> str | Callable[[Tensor], Tensor]:
+    """Return the ``ℓ`` of a paired loss."""
+    name = loss_name(config, "squared", "absolute")
+    return import_callable("loss.name", name) if "." in name else name
+
+
+def distribution_loss(config: Config) -> Distance:
+    """Return the loss between two measures; W1 and W2 are squared, to be smooth at their zero."""
+    sliced = partial(losses.sliced_wasserstein, projections=config.loss.projections)
+    known: dict[str, Distance] = {
+        "squared": partial(losses.expected_loss, ell="squared"),
+        "absolute": partial(losses.expected_loss, ell="absolute"),
+        "sampled": partial(_sampled, config),
+        "w1": lambda mu, nu: sliced(mu, nu, p=1).square(),
+        "w2": partial(sliced, p=2, power=True),
+        "energy": losses.energy_distance,
+    }
+    name = loss_name(config, *known)
+    return known.get(name) or import_callable("loss.name", name)
+
+
+def _sampled(config: Config, mu: Any, nu: Any) -> Tensor:
+    """Seed each estimate by its measure, so batching and resuming leave its noise alone."""
+    on_grid = isinstance(mu, losses.GridMeasure)
+    estimates = []
+    for state in mu.density if on_grid else mu:
+        # Single precision hides the last bits, which may differ between backends.
+        content = hashlib.sha256(state.detach().float().cpu().numpy().tobytes()).digest()
+        estimates.append(
+            losses.sampled_expected_loss(
+                losses.GridMeasure(mu.grid, state) if on_grid else state,
+                nu,
+                samples=config.loss.samples,
+                repeats=config.loss.repeats,
+                generator=generator(config.seed, int.from_bytes(content[:8])),
+            )
+        )
+    return torch.stack(estimates)

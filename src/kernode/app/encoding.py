@@ -1,0 +1,75 @@
+"""From a table's columns to the flow's state: scaling, then projection or padding."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from kernode.app.schema import Config
+from kernode.data import Scaler, constant_columns
+from kernode.errors import DataError
+from kernode.training.readout import least_squares
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """The map ``x ↦ scaler(x) @ lift`` from ``(M, columns)`` to ``(M, d)``."""
+
+    scaler: Scaler
+    lift: Tensor
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.scaler(x) @ self.lift
+
+    def parts(self) -> dict[str, Tensor]:
+        """Return the arguments that make a ``Predictor`` encode as this does."""
+        return {"mean": self.scaler.mean, "scale": self.scaler.scale, "lift": self.lift}
+
+
+def fit_scaler(values: Tensor, enabled: bool) -> Scaler:
+    """Return the scaler that standardises ``values`` ``(M, k)``, or one that changes nothing."""
+    if enabled:
+        return Scaler.fit(values).to(values.device)
+    return Scaler(torch.zeros_like(values[0]), torch.ones_like(values[0]))
+
+
+def fit_encoder(config: Config, names: Sequence[str], x: Tensor, y: Tensor) -> Encoder:
+    """Fit to the training inputs ``x``; the outputs ``y`` ``(M, k)`` guide any projection."""
+    constant = constant_columns(x)
+    if len(constant) == len(names):
+        raise DataError(
+            f"Every input ({', '.join(names)}) is constant over the training rows, so there is "
+            "nothing to learn from. Choose other data.inputs."
+        )
+    if constant:
+        log.warning("Ignoring the constant inputs: %s.", ", ".join(names[i] for i in constant))
+    scaler = fit_scaler(x, config.data.scale)
+    varying = [index for index in range(len(names)) if index not in constant]
+    lift = torch.eye(len(names)).to(x)[:, varying]
+    if len(varying) > (largest := config.model.max_dims or len(varying)):
+        lift = lift @ _projection(scaler(x) @ lift, y, largest)
+        log.info(
+            "Projected %d inputs onto %d directions (model.max_dims).", len(varying), lift.shape[1]
+        )
+    return Encoder(scaler, torch.nn.functional.pad(lift, (0, config.model.extra_dims or 0)))
+
+
+def _projection(x: Tensor, y: Tensor, count: int) -> Tensor:
+    """Keep the directions that a linear model uses, then the principal components of the rest."""
+    x = x - x.mean(0)
+    weight = least_squares(x, y, ridge=1e-2).weight
+    used = weight @ _principal_axes(x @ weight, count, floor=1e-6)
+    rest = torch.eye(x.shape[1]).to(x) - used @ ((x @ used).mT @ x / len(x))
+    others = _principal_axes(x @ rest, count - used.shape[1], floor=1e-6 * float(x.std()))
+    return torch.cat([used, rest @ others], dim=1)
+
+
+def _principal_axes(centred: Tensor, count: int, floor: float) -> Tensor:
+    """Return up to ``count`` axes with a spread above ``floor``, scaled to give unit variance."""
+    variances, axes = torch.linalg.eigh(centred.mT @ centred / len(centred))
+    spreads, axes = variances.flip(0)[:count].clamp_min(0).sqrt(), axes.flip(1)[:, :count]
+    return axes[:, spreads > floor] / spreads[spreads > floor]

@@ -1,0 +1,102 @@
+"""Fit the label column of a table to its input columns."""
+
+import logging
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from kernode.app import components, defaults, fitting, tables
+from kernode.app.encoding import fit_encoder
+from kernode.app.figures.supervised import draw_confusion, draw_regions, draw_trajectories
+from kernode.app.run import Run
+from kernode.data import split_rows
+from kernode.errors import DataError, LimitError
+from kernode.meanfield import density_from_samples
+from kernode.training import Classification, FlowObjective, Predictor, save
+
+log = logging.getLogger(__name__)
+MOST_CLASSES = 1000
+
+
+def execute(run: Run) -> dict[str, Any]:
+    config = run.config
+    components.loss_name(config, "cross_entropy")
+    with tables.open_table(config.data) as table:
+        named = None if config.data.label is None else [config.data.label]
+        [label] = tables.columns(table, "data.label=COLUMN", named)
+        inputs = tables.input_columns(table, config.data.inputs, [label])
+        x, names = table.numbers(inputs), table.labels(label)
+    unlabelled = torch.tensor([name is None for name in names], dtype=torch.bool)
+    kept = tables.complete_rows(table, x.isnan().any(1) | unlabelled, fewest=2)
+    row_names = [str(names[row]) for row in kept.tolist()]
+    classes = _classes(row_names, label)
+    number = {name: index for index, name in enumerate(classes)}
+    x, labels = x[kept], torch.tensor([number[name] for name in row_names])
+    run.depends_on(x, labels)
+    train, test = split_rows(len(x), config.data.test_fraction, config.seed, labels)
+    x, labels = x.to(run.device), labels.to(run.device)
+
+    defaults.complete_dimensions(config)
+    members = torch.nn.functional.one_hot(labels[train], len(classes)).to(x)
+    encoder = fit_encoder(config, inputs, x[train], members)
+    initial = encoder(x[train])
+    defaults.complete(config, initial.shape[1], len(train))
+    criterion = Classification(labels[train], len(classes), config.model.ridge or 0.0)
+    space, particles = fitting.control_space(config, initial.shape[1]), fitting.particle_flow(run)
+    objective = FlowObjective(space, particles, initial, criterion)
+    if config.model.name == "meanfield":
+        flow = fitting.density_flow(run, initial)
+        densities = [density_from_samples(flow.grid, initial[member > 0]) for member in members.mT]
+        objective = FlowObjective(
+            space, flow, torch.stack(densities), replace(criterion, grid=flow.grid)
+        )
+    result, figures = fitting.fit(run, objective)
+
+    with torch.no_grad():
+        # New rows are particles, so the saved read-out is fitted to particles too.
+        mover = particles.model(space, result.x)
+        readout = criterion.fit(mover(initial))
+        model = Predictor(
+            mover,
+            inputs,
+            [label],
+            classes,
+            weight=readout.weight,
+            bias=readout.bias[0],
+            **encoder.parts(),
+        )
+        save(model, run.folder / "model.pt")
+        predicted = model(x).argmax(1)
+        shown, rows = ("test", test) if len(test) else ("train", train)
+        pairs = labels[rows] * len(classes) + predicted[rows]
+        confusion = pairs.bincount(minlength=len(classes) ** 2).view(len(classes), -1)
+        run.figure("trajectories", draw_trajectories, model, x[train], labels[train])
+        run.figure("decision_regions", draw_regions, model, x, labels)
+        run.figure("confusion", draw_confusion, confusion, classes, shown)
+    for name, rows in (("train", train), ("test", test)):
+        if len(rows):
+            figures[f"{name}_accuracy"] = float((predicted == labels)[rows].double().mean())
+    figures.update(rows_used=len(x), rows_dropped=len(table) - len(x), inputs=inputs)
+    return {**figures, "classes": classes, "confusion": confusion}
+
+
+def _classes(names: list[str], label: str) -> list[str]:
+    counts = Counter(names)
+    if len(counts) < 2:
+        raise DataError(
+            f"Every row has the same {label}, {names[0]!r}, so there is nothing to tell apart. "
+            "Choose another data.label."
+        )
+    if len(counts) > MOST_CLASSES or len(counts) > max(20, len(names) // 2):
+        raise LimitError(
+            f"{label} has {len(counts)} different values in {len(names)} rows, too many to be "
+            "classes. Choose another data.label, or use experiment=regress."
+        )
+    if single := [name for name, count in counts.items() if count == 1]:
+        log.warning("These classes have one row, which trains but is not tested: %s.", single)
+    try:
+        return sorted(counts, key=float)
+    except ValueError:
+        return sorted(counts)

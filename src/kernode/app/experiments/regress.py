@@ -1,0 +1,94 @@
+"""Fit the target columns of a table to its input columns."""
+
+import logging
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kernode.app import components, defaults, fitting, tables
+from kernode.app.encoding import fit_encoder, fit_scaler
+from kernode.app.figures.supervised import draw_fit
+from kernode.app.run import Run
+from kernode.app.schema import Config
+from kernode.data import constant_columns, split_rows
+from kernode.errors import InputError
+from kernode.training import FlowObjective, Predictor, Regression, save
+from kernode.training.readout import least_squares
+
+log = logging.getLogger(__name__)
+
+
+def execute(run: Run) -> dict[str, Any]:
+    config = run.config
+    if config.model.name == "meanfield":
+        raise InputError(
+            "A density forgets which input belongs to which target, so model=meanfield cannot "
+            "regress. Use model=resnet or model=neural_ode, or experiment=transport."
+        )
+    ell = components.pointwise_loss(config)
+    with tables.open_table(config.data) as table:
+        targets = tables.columns(table, "data.targets=[COLUMN,...]", config.data.targets)
+        inputs = tables.input_columns(table, config.data.inputs, targets)
+        values = table.numbers([*inputs, *targets])
+    values = values[tables.complete_rows(table, values.isnan().any(1), fewest=2)]
+    run.depends_on(values)
+    x, y = values.to(run.device).split([len(inputs), len(targets)], dim=1)
+    train, test = split_rows(len(x), config.data.test_fraction, config.seed)
+    for index in constant_columns(y[train]):
+        log.warning("The target %s is constant over the training rows.", targets[index])
+
+    defaults.complete_dimensions(config, by_default_plain=config.model.readout == "none")
+    scaler = fit_scaler(y[train], config.data.scale)
+    goal = scaler(y[train])
+    encoder = fit_encoder(config, inputs, x[train], goal)
+    initial = encoder(x[train])
+    defaults.complete(config, initial.shape[1], len(train))
+    criterion = Regression(
+        goal, ell, config.model.ridge if _reads_out(config, initial, goal) else None
+    )
+    space = fitting.control_space(config, initial.shape[1])
+    objective = FlowObjective(space, fitting.particle_flow(run), initial, criterion)
+    result, figures = fitting.fit(run, objective)
+
+    with torch.no_grad():
+        readout = criterion.fit(objective.final(result.x[None])[0])
+        model = Predictor(
+            fitting.particle_flow(run).model(space, result.x),
+            inputs,
+            targets,
+            weight=readout.weight * scaler.scale,
+            bias=scaler.inverse(readout.bias)[0],
+            **encoder.parts(),
+        )
+        save(model, run.folder / "model.pt")
+        predicted = model(x)
+        linear = scaler.inverse(
+            least_squares(encoder.scaler(x[train]), goal, 1e-12).apply(encoder.scaler(x))
+        )
+        run.figure("fit", draw_fit, model, x, y, {"train": train, "test": test})
+    figures.update(
+        rows_used=len(x), rows_dropped=len(table) - len(x), inputs=inputs, targets=targets
+    )
+    for name, rows in (("train", train), ("test", test)):
+        if len(rows):
+            figures[f"{name}_rmse"] = float(_rms((predicted - y)[rows].flatten()))
+            figures[f"{name}_rmse_by_target"] = _rms((predicted - y)[rows])
+            figures[f"least_squares_{name}_rmse"] = float(_rms((linear - y)[rows].flatten()))
+    return figures
+
+
+def _reads_out(config: Config, initial: Tensor, goal: Tensor) -> bool:
+    """Settle ``model.readout=auto``: none only if the flow alone can be the least-squares fit."""
+    model = config.model
+    if model.readout == "auto":
+        # A flow keeps its dimension and orientation, so it cannot follow a falling line.
+        square = initial.shape == goal.shape and not model.extra_dims
+        alone = square and float(least_squares(initial, goal, 1e-12).weight.det()) > 0
+        model.readout = "none" if alone and model.activation == "identity" else "linear"
+    return model.readout == "linear"
+
+
+def _rms(errors: Tensor) -> Tensor:
+    largest = errors.abs().amax(0).clamp_min(torch.finfo(errors.dtype).tiny)
+    return largest * (errors / largest).square().mean(0).sqrt()

@@ -1,0 +1,1 @@
+"""Drawing. Each ``draw_*`` fills a figure; matplotlib loads only when one is drawn."""

@@ -1,0 +1,198 @@
+"""From a config to a trained control: the steps that all training experiments share."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kernode.app import components, defaults
+from kernode.app.figures.training import draw_training
+from kernode.app.run import Run
+from kernode.app.schema import Config
+from kernode.data import split_rows
+from kernode.dynamics.fused import choose_backend
+from kernode.errors import InputError
+from kernode.meanfield import Grid
+from kernode.training import (
+    Classification,
+    ControlSpace,
+    DensityFlow,
+    FlowObjective,
+    GradientTrainer,
+    MPCTrainer,
+    PaperTrainer,
+    ParticleFlow,
+    Result,
+    SurrogateTrainer,
+    Trainer,
+)
+from kernode.training.base import derive_seed, generator
+
+log = logging.getLogger(__name__)
+# Zero is a saddle for extra dimensions, so gradients start from a small random control.
+_START_SCALE = 0.3
+_RK4_STEPS_FOR_EACH_PIECE = 20
+
+
+def control_space(config: Config, dim: int) -> ControlSpace:
+    """Return the space of controls of a completed config."""
+    model: Any = config.model
+    bounds = tuple(model.w_bounds), tuple(model.b_bounds)
+    return ControlSpace(dim, model.pieces, model.t_final, *bounds)
+
+
+def particle_flow(run: Run) -> ParticleFlow:
+    """Return the particle model; for ``model=meanfield``, one that follows its characteristics."""
+    model: Any = run.config.model
+    activation = components.activation(model.activation, run.device)
+    if model.name == "resnet":
+        return ParticleFlow(activation, model.steps, adjoint=model.adjoint, backend=model.backend)
+    if model.name == "meanfield":
+        return ParticleFlow(activation, _RK4_STEPS_FOR_EACH_PIECE * model.pieces, "rk4")
+    return ParticleFlow(
+        activation, model.steps, model.method, model.rtol, model.atol, model.adjoint
+    )
+
+
+def density_flow(run: Run, *samples: Tensor, margin: float = 0.25) -> DensityFlow:
+    """Return the solver's recipe, on ``model.domain`` or else on a domain around ``samples``."""
+    model: Any = run.config.model
+    dim = samples[0].shape[-1]
+    if dim > 3:
+        raise InputError(
+            f"model=meanfield works in up to 3 dimensions, and the state has {dim}. Use "
+            "model=resnet, or fewer inputs."
+        )
+    if model.domain is None:
+        grid = Grid.around(*samples, cells=model.cells, margin=margin)
+    else:
+        grid = Grid([model.domain[0]] * dim, [model.domain[1]] * dim, [model.cells] * dim)
+    activation = components.activation(model.activation, run.device)
+    return DensityFlow(grid, activation, model.steps, model.scheme, model.boundary, model.backend)
+
+
+def fit(
+    run: Run, objective: FlowObjective, start: Tensor | None = None
+) -> tuple[Result, dict[str, Any]]:
+    """Train, draw the curves, and return the result with its entries for ``results.json``."""
+    config = run.config
+    objective = _pin_backend(config, objective)
+    start = _start(config, objective) if start is None or config.trainer.start else start
+    training, validation = _hold_out(config, objective)
+    trainer = _trainer(config, objective, validation)
+    log.info(
+        "Training %d parameters (%d pieces in dimension %d) with %s on %s.",
+        *(objective.space.size, objective.space.pieces, objective.space.dim),
+        *(config.trainer.name, config.model.name),
+    )
+    result = run.train(trainer, training, start)
+    figures: dict[str, Any] = {"loss": result.loss, "evaluations": result.evaluations}
+    with torch.no_grad():
+        if validation is not None:
+            figures["loss"] = float(objective(result.x[None]))
+            figures["validation_loss"] = float(validation(result.x[None]))
+        if isinstance(trainer, MPCTrainer) and trainer.disturbance is not None:
+            plan = trainer.inner.fit(objective, start=start, seed=config.seed).x
+            figures["open_loop_loss"] = trainer.open_loop_loss(objective, plan)
+    for name, values in zip("wb", objective.space.split(result.x), strict=True):
+        figures[name] = float(values) if objective.space.size == 2 else values
+    names = ("loss", "validation_loss", "surrogate_loss", "planned_loss")
+    run.figure("training", draw_training, {n: run.curve(n) for n in names}, result.control)
+    return result, figures
+
+
+def _pin_backend(config: Config, objective: FlowObjective) -> FlowObjective:
+    """Choose once from the planned work, so that a resumed run rounds as the unbroken one does."""
+    flow, trainer = objective.flow, config.trainer
+    if flow.backend != "auto" or config.model.name != "resnet":
+        return objective
+    optimiser = defaults.optimiser(config)
+    calls = {
+        "gradient": (trainer.adam_steps or 0) + (trainer.lbfgs_steps or 0),
+        "surrogate": trainer.budget or 0,
+        "paper": 2,
+    }[optimiser] * (trainer.look_ahead if trainer.name == "mpc" else 1)
+    field = flow.model(objective.space, objective.initial.new_zeros(1, objective.space.size)).field
+    gradients = optimiser == "gradient" or trainer.use_gradients
+    backend = choose_backend(field, objective.initial, flow.steps or 1, calls, gradients)
+    return replace(objective, flow=replace(flow, backend=backend))
+
+
+def _start(config: Config, objective: FlowObjective) -> Tensor | None:
+    space, given = objective.space, config.trainer.start
+    if given is not None:
+        if len(given) not in (space.piece_size, space.size):
+            raise InputError(
+                f"trainer.start has {len(given)} numbers. Give {space.piece_size} (w by rows, then "
+                f"b) for all pieces alike, or {space.size} for each in turn."
+            )
+        return objective.initial.new_tensor(given).repeat(space.size // len(given))
+    if config.trainer.name == "paper":
+        return None
+    if defaults.optimiser(config) == "surrogate":
+        return objective.initial.new_zeros(space.size)
+    noise = torch.randn(space.size, generator=generator(config.seed, 1), dtype=torch.float64)
+    return noise.to(objective.initial) * (_START_SCALE / math.sqrt(space.dim))
+
+
+def _hold_out(
+    config: Config, objective: FlowObjective
+) -> tuple[FlowObjective, Callable[[Tensor], Tensor] | None]:
+    fraction = config.trainer.validation_fraction
+    if not fraction or config.trainer.name != "gradient" or config.task in ("micro", "meanfield"):
+        return objective, None
+    objective.subset(torch.arange(1))  # Refuses a density, before its cells are split as rows.
+    criterion = objective.criterion
+    classes = criterion.labels.cpu() if isinstance(criterion, Classification) else None
+    kept, held = split_rows(len(objective.initial), fraction, derive_seed(config.seed, 2), classes)
+    if not len(held):
+        raise InputError(
+            f"trainer.validation_fraction={fraction} holds out no row. Raise it, or set it to 0."
+        )
+    training = objective.subset(kept)
+    return training, training.scored_on(objective.subset(held))
+
+
+def _trainer(
+    config: Config, objective: FlowObjective, validation: Callable[[Tensor], Tensor] | None
+) -> Trainer:
+    options: Any = config.trainer
+    optimiser = defaults.optimiser(config)
+    inner: Trainer
+    if optimiser == "paper":
+        inner = PaperTrainer(
+            options.observations,
+            options.grid_points,
+            options.gamma,
+            options.noise or 0.0,
+            options.step_size,
+            options.iterations,
+        )
+    elif optimiser == "surrogate":
+        inner = SurrogateTrainer(
+            options.budget, options.batch_size, options.kernel, options.noise, options.use_gradients
+        )
+    else:
+        inner = GradientTrainer(
+            options.adam_steps,
+            options.lbfgs_steps,
+            options.learning_rate,
+            options.batch_size,
+            options.energy_weight,
+            validation,
+            options.patience,
+        )
+    if options.name != "mpc":
+        return inner
+    space = objective.space
+    push = objective.initial.new_full(
+        (space.dim,), options.disturbance * space.t_final / space.pieces
+    )
+    drift = (
+        (lambda piece, state: objective.flow.shift(state, push)) if options.disturbance else None
+    )
+    return MPCTrainer(inner, options.horizon, options.look_ahead, drift)

@@ -1,0 +1,122 @@
+"""The ``kernode`` command. Imports no torch until a job starts, so ``--help`` is quick."""
+
+import os
+import re
+import secrets
+import sys
+from dataclasses import asdict
+from difflib import get_close_matches
+from pathlib import Path
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException, OverrideParseException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from kernode import __version__
+from kernode.app import run_folder
+from kernode.app.job import run_job
+from kernode.app.schema import PATH_KEYS, Config, flatten
+from kernode.errors import InputError, KernodeError
+
+_GROUPS = ("experiment", "model", "data", "loss", "trainer", "launcher")
+_EXTRAS = {"joblib": "joblib", "submitit": "slurm"}
+
+
+def register() -> None:
+    """Tell Hydra of the schema and of the resolver that keeps run folders apart."""
+    ConfigStore.instance().store(name="schema", node=Config)
+    OmegaConf.register_new_resolver(
+        "unique_id", lambda: secrets.token_hex(3), use_cache=True, replace=True
+    )
+
+
+@hydra.main(config_path="pkg://kernode.conf", config_name="config", version_base="1.3")
+def _launch(config: DictConfig) -> float | None:
+    return run_job(config)
+
+
+def main() -> None:
+    """Run the command line; a user's mistake prints one message and exits non-zero."""
+    if sys.argv[1:] == ["--version"]:
+        print(f"kernode {__version__}")
+        return
+    register()
+    # Hydra then hands errors on to us instead of printing its own tracebacks.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    try:
+        sys.argv[1:] = _prepare(sys.argv[1:])
+        _launch()
+    except KeyboardInterrupt as interrupt:
+        print(f"\nInterrupted. {interrupt}".rstrip(), file=sys.stderr)
+        sys.exit(130)
+    except (KernodeError, OSError) as error:
+        sys.exit(f"kernode: {error}")
+    except (HydraException, OmegaConfBaseException) as error:
+        sys.exit(f"kernode: {_explain(error)}")
+
+
+def _prepare(arguments: list[str]) -> list[str]:
+    """Quote paths that Hydra's grammar rejects, and point a resumed run at its folder."""
+    sweep = not {"-m", "--multirun"}.isdisjoint(arguments)
+    prepared = []
+    for argument in arguments:
+        key, _, text = argument.partition("=")
+        if key in (*PATH_KEYS, "data.label", "resume") and text not in ("", "null"):
+            text = _plain_text(argument, sweep) or ""
+            argument = f"{key}={_quote(text)}" if text else argument
+        if key == "resume" and text not in ("", "null") and not sweep:
+            folder = Path(text).expanduser()
+            run_folder.load_config(folder)
+            prepared += [f"hydra.run.dir={_quote(str(folder))}", "hydra.output_subdir=null"]
+        elif key == "resume" and sweep:
+            raise InputError(
+                "resume takes one run. To finish a sweep, repeat its command with "
+                "hydra.sweep.dir=SWEEP_FOLDER."
+            )
+        prepared.append(argument)
+    return prepared
+
+
+def _plain_text(argument: str, sweep: bool) -> str | None:
+    """Return an override's value as text, or ``None`` if it is Hydra's to interpret."""
+    text = argument.partition("=")[2]
+    try:
+        override = OverridesParser.create().parse_override(argument)
+    except HydraException:
+        return text
+    if sweep and override.is_sweep_override():
+        return None
+    return getattr(override.value(), "text", text)
+
+
+def _quote(text: str) -> str:
+    # Hydra's rule: backslashes are doubled only before a quote, the closing one included.
+    escaped = re.sub(r"(\\*)('|\Z)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text)
+    return f"'{escaped}'"
+
+
+def _explain(error: Exception) -> str:
+    """Reduce Hydra's report to the cause and a remedy."""
+    if isinstance(error, OverrideParseException):
+        return (
+            f"Cannot read the override {error.override}. Write KEY=VALUE, and quote names that "
+            """hold punctuation or accents twice: 'data.inputs=["mass (g)","é"]'."""
+        )
+    text = str(error).split("Config search path:")[0].strip()
+    if missing := re.search(r"hydra/launcher/(joblib|submitit)", text):
+        extra = _EXTRAS[missing[1]]
+        return f'That launcher is not installed. In the checkout, run: pip install ".[{extra}]"'
+    if unknown := re.search(r"Could not override '([^']+)'", text):
+        keys = [*_GROUPS, *flatten(asdict(Config()))]
+        nearest = get_close_matches(unknown[1], keys, n=1)
+        hint = f" Did you mean {nearest[0]}?" if nearest else ""
+        return f"There is no key {unknown[1]}.{hint} `kernode --cfg job` lists them all."
+    if "Ambiguous value for argument" in text:
+        return f"{text.splitlines()[0]}. Write a list as KEY=[a,b], or add -m for a sweep."
+    cause = str(error.__cause__).splitlines()[0] if error.__cause__ else ""
+    if "incompatible value type" in cause or "not a subclass of ListConfig" in cause:
+        cause = "This key takes a list, written [a,b]"
+    return " ".join(f"{text}: {cause}.".split()) if cause else " ".join(text.split())

@@ -1,0 +1,78 @@
+"""Results as text: the lines that end a run, and the table that ends a sweep."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+
+from kernode.app import run_folder
+
+_NOT_FIGURES = ("format_version", "seed")
+_SWEEP_FIGURES = (
+    "loss",
+    "evaluations",
+    "surrogate_max_rel_error",
+    "train_rmse",
+    "test_rmse",
+    "test_accuracy",
+    "w2",
+    "terminal_error",
+    "seconds",
+)
+
+
+def headline(results: dict[str, Any]) -> dict[str, float]:
+    """Return the results that are single numbers."""
+    return {
+        key: value
+        for key, value in results.items()
+        if isinstance(value, int | float) and key not in _NOT_FIGURES
+    }
+
+
+def describe(results: dict[str, Any]) -> str:
+    """Return the figures of a run, then the paper's beside ours where it has any."""
+    text = "\n" + table([["result", results["task"]], *map(list, headline(results).items())])
+    if "paper" in results:
+        rows = [[row["figure"], row["kernode"], row["paper"]] for row in results["paper"]]
+        text += "\n\n" + table([["figure", "kernode", "paper"], *rows])
+    return text + "\n"
+
+
+def table(rows: Sequence[Sequence[Any]]) -> str:
+    """Align rows in columns, with a rule under the first."""
+    cells = [[_cell(value) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def _cell(value: Any) -> str:
+    return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def sweep_rows(sweep: Path) -> list[list[Any]]:
+    """Return a header and one row for each job: its status, what was varied, and its figures."""
+    folders = [file.parents[1] for file in sweep.glob("**/.hydra/overrides.yaml")]
+    folders.sort(key=lambda folder: (len(folder.name), str(folder)))
+    overrides, results = [], []
+    for folder in folders:
+        listed: Any = OmegaConf.to_container(OmegaConf.load(folder / ".hydra/overrides.yaml"))
+        overrides.append(dict(item.partition("=")[::2] for item in listed))
+        failed = (folder / run_folder.ERROR_FILE).exists()
+        results.append({} if failed else run_folder.load_results(folder) or {})
+    keys = dict.fromkeys(key for job in overrides for key in job)
+    varied = [key for key in keys if len({job.get(key) for job in overrides}) > 1]
+    figures = [key for key in _SWEEP_FIGURES if any(key in job for job in results)]
+    header = ["run", "status", *(f"{key}=" if key in figures else key for key in varied), *figures]
+    rows = [
+        [
+            str(folder.relative_to(sweep)),
+            "done" if found else "failed",
+            *(job.get(key) for key in varied),
+            *(found.get(key) for key in figures),
+        ]
+        for folder, job, found in zip(folders, overrides, results, strict=True)
+    ]
+    return [header, *rows]

@@ -26,7 +26,8 @@ def jit(function: Callable[..., Any], variant: str = "", **options: Any) -> Any:
     """Return ``function`` as a Numba kernel that releases the GIL and compiles on first use.
 
     Arithmetic follows IEEE rules, so NaN and infinity propagate. The kernel cannot allocate:
-    pass it its scratch arrays. An edit to any ``fused*.py`` of the package renews the cache.
+    pass it its scratch arrays. An edit to its own file, or to any ``fused*.py`` of the package,
+    renews the cache.
 
     Args:
         function: The kernel. It may call plain ``numba.njit`` functions.
@@ -34,11 +35,16 @@ def jit(function: Callable[..., Any], variant: str = "", **options: Any) -> Any:
         options: Further options of ``numba.njit``.
     """
     # Kernels loaded from the cache share one table of symbols, so their names must differ.
-    function.__qualname__ += f"_{_digest(variant)}"
+    function.__qualname__ += f"_{_digest(variant + source_digest(function))}"
     settings = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
     kernel = numba.njit(**settings | options)(function)
     kernel._cache = _CheckedCache(f"{function.__module__}.{function.__qualname__}{options}")
     return kernel
+
+
+def source_digest(function: Callable[..., Any]) -> str:
+    """Return a digest of the file that defines ``function``."""
+    return _files_digest([Path(function.__code__.co_filename)])
 
 
 def cache_folder() -> Path:
@@ -59,6 +65,9 @@ class _CheckedCache(caching.NullCache):
             stored = path.read_bytes()
             checksum, payload = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
             if checksum == _checksum(path, payload):
+                # Starting Numba's runtime doubles the time to load, and few kernels link to it.
+                if b"NRT_" in payload:
+                    context.refresh()
                 return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
         return None
 
@@ -91,10 +100,16 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
-def _source_digest() -> str:
-    files = sorted(Path(__file__).parents[1].glob("*/fused*.py"))
+def _files_digest(files: list[Path]) -> str:
+    with suppress(OSError):
+        if files:
+            return _digest(repr([file.read_bytes() for file in files]))
     # Without sources to read, as in a zipped install, no earlier kernel can be trusted.
-    return _digest(repr([file.read_bytes() for file in files])) if files else uuid.uuid4().hex
+    return uuid.uuid4().hex
 
 
-_SOURCES = _source_digest()
+def _package_digest() -> str:
+    return _files_digest(sorted(Path(__file__).parents[1].glob("*/fused*.py")))
+
+
+_SOURCES = _package_digest()

@@ -160,7 +160,7 @@ def forward_kernel(activation: str, dim: int) -> Callable[..., None]:
                     tile.step(state, w + piece * dim**2, b + piece * dim, size, None)
             tile.write(state, out + (control * samples + sample) * dim, valid)
 
-    return simd_kernel(write, f"resnet forward {activation} {dim}")
+    return simd_kernel(write, f"resnet forward {activation} {dim} {tile_lanes(dim, 8)}")
 
 
 @cache
@@ -237,4 +237,4 @@ def reverse_kernel(activation: str, dim: int) -> Callable[..., None]:
                 with program.when(x_grad_wanted > 0):
                     tile.write(adjoint, x_grad + offset, valid)
 
-    return simd_kernel(write, f"resnet reverse {activation} {dim}")
+    return simd_kernel(write, f"resnet reverse {activation} {dim} {tile_lanes(dim, 8)}")

@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from kernode.dynamics.fused_jit import jit
+from kernode.dynamics.fused_jit import jit, source_digest
 
 _INDEX = ir.IntType(64)
 
@@ -228,4 +228,4 @@ def simd_kernel(write: Callable[..., None], variant: str) -> Callable[..., None]
     def kernel(*arguments: Any) -> None:
         body(arguments)
 
-    return jit(kernel, variant)
+    return jit(kernel, variant + source_digest(write))

@@ -1,0 +1,327 @@
+"""The choice of backend, and the features of torch that the kernels must not break."""
+
+import copy
+import weakref
+
+import pytest
+import torch
+from torch.autograd import forward_ad
+from torch.testing import assert_close
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.checkpoint import checkpoint
+
+import kernode as kn
+from kernode.dynamics import fused, resnet
+from kernode.dynamics.fused import choose_backend
+from kernode.dynamics.fused_compile import compiled
+from kernode.dynamics.fused_rule import Ledger
+
+F64 = torch.float64
+EXACT = {"rtol": 1e-12, "atol": 1e-12}
+
+
+@pytest.fixture
+def inputs():
+    shapes = (5, 2), (2, 2, 2), (2, 2)
+    return tuple(torch.randn(shape, dtype=F64, requires_grad=True) for shape in shapes)
+
+
+@pytest.fixture
+def keen(monkeypatch):
+    """Make ``auto`` take the kernels wherever they apply."""
+    monkeypatch.setattr(Ledger, "fuses", lambda *_: True)
+
+
+def network(w, b, backend, steps=3):
+    field = kn.VectorField(kn.PiecewiseControl(w, b, [0, 0.5, 1]))
+    return kn.ResNet(field, steps=steps, backend=backend)
+
+
+def flow(backend, steps=3):
+    return lambda x, w, b: network(w, b, backend, steps)(x)
+
+
+def is_fused(y):
+    return "EulerSteps" in y.grad_fn.name()
+
+
+def zero_field(dim, *batch):
+    return kn.VectorField(kn.ConstantControl(torch.zeros(*batch, dim, dim), torch.zeros(dim)))
+
+
+@pytest.mark.parametrize(
+    ("controls", "samples", "dim", "steps", "calls", "gradients", "expected"),
+    [
+        (676, 50, 1, 1000, 1, False, "torch"),
+        (676, 50, 1, 1000, 100, False, "fused"),
+        (1, 300, 4, 40, 30, True, "torch"),
+        (1, 300, 4, 40, 3000, True, "fused"),
+        (1, 1000, 66, 40, 3000, True, "fused"),
+        (1, 1000, 256, 40, 3000, True, "torch"),
+        (10_000, 1, 8, 40, 3000, False, "torch"),
+    ],
+)
+def test_choose_backend(controls, samples, dim, steps, calls, gradients, expected):
+    x = torch.zeros(samples, dim, dtype=F64)
+    assert choose_backend(zero_field(dim, controls), x, steps, calls, gradients) == expected
+
+
+def test_choose_backend_checks_its_arguments_and_the_device():
+    assert choose_backend(zero_field(2), torch.ones(9, 2, device="meta"), 9, 10**9, True) == "torch"
+    with pytest.raises(kn.InputError, match="calls"):
+        choose_backend(zero_field(2), torch.ones(9, 2), 9, -1, True)
+
+
+def test_auto_switches_at_the_same_call_whatever_ran_before(inputs, monkeypatch):
+    monkeypatch.setattr(fused, "startup_seconds", lambda _: 2e-3)
+    x, w, b = inputs
+    first, second = (
+        [is_fused(model(x)) for _ in range(10)]
+        for model in (network(w, b, "auto", 20), network(w, b, "auto", 20))
+    )
+    assert first == second == sorted(first)
+    assert first[-1] and not first[0]
+
+
+def test_ledger_compiles_at_once_for_a_large_call_and_never_for_a_loss():
+    ledger = Ledger()
+    assert [ledger.fuses(saving, 1.0) for saving in (0.1, 5, 0.1, -1)] == [False, True, True, False]
+
+
+def test_unknown_backend(inputs):
+    with pytest.raises(kn.InputError, match="Did you mean 'fused'"):
+        network(*inputs[1:], "fuse")
+
+
+class Slow(kn.VectorField):
+    def velocity(self, x, w, b):
+        return super().velocity(x, w, b) / 2
+
+
+class Halved(kn.VectorField):
+    def forward(self, t, x):
+        return super().forward(t, x) / 2
+
+
+class Doubled(kn.ConstantControl):
+    def forward(self, t):
+        return 2 * self.w, 2 * self.b
+
+
+def hooked(field):
+    field.register_forward_hook(lambda _module, _arguments, velocity: velocity / 2)
+    return field
+
+
+def patched(field):
+    field.velocity = lambda *arguments: kn.VectorField.velocity(field, *arguments) / 2
+    return field
+
+
+def doubling(control):
+    control.register_forward_hook(lambda _module, _arguments, out: (2 * out[0], 2 * out[1]))
+    return control
+
+
+@pytest.mark.usefixtures("keen")
+@pytest.mark.parametrize(
+    "halved",
+    [
+        Slow,
+        Halved,
+        lambda control: hooked(kn.VectorField(control)),
+        lambda control: patched(kn.VectorField(control)),
+        lambda control: kn.VectorField(control, lambda z: z.tanh() / 2),
+    ],
+)
+def test_a_changed_field_is_obeyed(inputs, halved):
+    x, w, b = inputs
+    field = halved(kn.PiecewiseControl(w, b, torch.tensor([0, 0.6, 2])))
+    plain = kn.VectorField(kn.PiecewiseControl(w, b, [0, 0.3, 1]))
+    assert_close(kn.ResNet(field, 2.0, 10)(x), kn.ResNet(plain, 1.0, 10)(x), **EXACT)
+    with pytest.raises(kn.InputError, match="backend='fused' cannot run here"):
+        kn.ResNet(field, backend="fused")(x)
+
+
+@pytest.mark.usefixtures("keen")
+@pytest.mark.parametrize(
+    "doubled",
+    [
+        Doubled,
+        lambda w, b: doubling(kn.ConstantControl(w, b)),
+        lambda w, b: kn.FunctionControl(lambda _: 2 * w, lambda _: 2 * b),
+    ],
+)
+def test_a_changed_control_is_obeyed(inputs, doubled):
+    x, w, b = inputs
+    found = kn.ResNet(kn.VectorField(doubled(w, b)), steps=4)(x)
+    expected = kn.ResNet(kn.VectorField(kn.ConstantControl(2 * w, 2 * b)), steps=4)(x)
+    assert is_fused(expected)
+    assert_close(found, expected, **EXACT)
+
+
+@pytest.mark.parametrize(
+    ("x", "cause"),
+    [
+        (torch.ones(3, 2, device="meta"), "meta"),
+        (torch.ones(3, 2, dtype=torch.bfloat16), "bfloat16"),
+        (torch.ones(3, 300), "d is 300"),
+    ],
+)
+def test_fused_names_what_it_cannot_do(x, cause):
+    with pytest.raises(kn.InputError, match=cause):
+        kn.ResNet(zero_field(x.shape[1]), backend="fused")(x)
+
+
+@pytest.mark.parametrize("shape", [(1, 2, 2), (2, 1, 1), (4, 2, 2, 2)])
+def test_replaced_weights_are_not_read_out_of_bounds(inputs, shape):
+    x, w, b = inputs
+    model = network(w, b, "fused")
+    model.field.control.w = torch.ones(shape, dtype=F64)
+    with pytest.raises(kn.InputError, match="changed shape"):
+        model(x)
+
+
+def test_first_and_second_derivatives(inputs):
+    assert torch.autograd.gradcheck(flow("fused"), inputs, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(flow("fused"), inputs)
+
+
+def hessian(run, x, w, b):
+    # 140 steps make two segments, so that the second one's input depends on w.
+    return torch.autograd.functional.hessian(lambda w: run(x, w, b).square().sum(), w)
+
+
+def dual(run, x, w, b):
+    with forward_ad.dual_level():
+        return forward_ad.unpack_dual(run(x, forward_ad.make_dual(w, w.detach()), b)).tangent
+
+
+def checkpointed(run, *inputs):
+    return torch.autograd.grad(checkpoint(run, *inputs, use_reentrant=False).sum(), inputs)
+
+
+def inferred(run, *inputs):
+    with torch.inference_mode():
+        return run(*inputs)
+
+
+def autocast(run, *inputs):
+    with torch.autocast("cpu"):
+        return run(*(tensor.float() for tensor in inputs))
+
+
+@pytest.mark.usefixtures("keen")
+@pytest.mark.parametrize(
+    "use",
+    [
+        hessian,
+        dual,
+        checkpointed,
+        inferred,
+        autocast,
+        lambda run, x, w, b: torch.func.jacrev(run, argnums=1)(x, w, b),
+        lambda run, x, w, b: torch.func.jacfwd(run, argnums=2)(x, w, b),
+        lambda run, x, w, b: torch.vmap(run, (None, 0, None))(x, torch.stack([w, -w]), b),
+        lambda run, *inputs: torch.autograd.functional.jacobian(run, inputs, vectorize=True),
+    ],
+)
+def test_autograd_features_work_under_auto(inputs, use):
+    steps = 140 if use is hessian else 3
+    assert_close(use(flow("auto", steps), *inputs), use(flow("torch", steps), *inputs), **EXACT)
+
+
+@pytest.mark.usefixtures("keen")
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
+@pytest.mark.parametrize(
+    "trace",
+    [
+        lambda model, x: torch.compile(model, backend="eager"),
+        lambda model, x: torch.export.export(model, (x,)).module(),
+        lambda model, x: torch.jit.trace(lambda x: model(x), x),
+        lambda model, x: copy.deepcopy(model),
+    ],
+)
+def test_traced_models_follow_new_inputs(inputs, trace):
+    x, w, b = (tensor.detach() for tensor in inputs)
+    traced = trace(network(w, b, "auto"), x)
+    assert_close(traced(x + 1), network(w, b, "torch")(x + 1), **EXACT)
+
+
+def test_a_weight_changed_before_the_reverse_pass_is_noticed(inputs):
+    y = flow("fused")(*inputs)
+    with torch.no_grad():
+        inputs[1].mul_(2)
+    with pytest.raises(RuntimeError, match="inplace"):
+        y.sum().backward()
+
+
+class Watch(TorchDispatchMode):
+    """Records the devices of new tensors, and the most that are alive at once."""
+
+    def __init__(self):
+        super().__init__()
+        self.devices, self.alive, self.most = set(), weakref.WeakValueDictionary(), 0
+
+    def __torch_dispatch__(self, function, _types, args=(), kwargs=None):
+        result = function(*args, **kwargs or {})
+        if isinstance(result, torch.Tensor):
+            self.devices.add(result.device.type)
+            self.alive[id(result)] = result
+            self.most = max(self.most, len(self.alive))
+        return result
+
+
+@pytest.mark.parametrize("kind", [kn.PiecewiseControl, kn.PiecewiseLinearControl])
+def test_torch_loop_stays_on_its_device_and_frees_its_layers(kind):
+    w, b, x = (torch.empty(shape, device="meta") for shape in ((3, 2, 2), (3, 2), (5, 2)))
+    field = kn.VectorField(kind(w, b, torch.linspace(0, 1, 3 + kind.stepwise)))
+    watches = Watch(), Watch()
+    for watch, steps in zip(watches, (12, 48), strict=True):
+        # Reading a meta tensor's value raises, so this also shows that the host never waits.
+        with watch:
+            kn.ResNet(field, steps=steps)(x)
+    assert watches[0].devices == watches[1].devices == {"meta"}
+    assert watches[0].most == watches[1].most
+
+
+@pytest.fixture
+def compile_with(monkeypatch):
+    """Swap torch.compile's code generator, which takes most of a minute to start."""
+    original = torch.compile
+
+    def swap(backend):
+        monkeypatch.setattr(torch, "compile", lambda step: original(step, backend=backend))
+        compiled.cache_clear()
+        torch.compiler.reset()
+
+    yield swap
+    compiled.cache_clear()
+
+
+def test_compile_backend_traces_one_step_for_any_number_of_steps(inputs, compile_with):
+    graphs = []
+    compile_with(lambda graph, _examples: graphs.append(graph) or graph)
+    counts = []
+    for steps in (4, 7, 30):
+        found, expected = flow("compile", steps)(*inputs), flow("torch", steps)(*inputs)
+        assert_close(found, expected, **EXACT)
+        assert_close(*(torch.autograd.grad(y.sum(), inputs) for y in (found, expected)), **EXACT)
+        counts.append(len(graphs))
+    assert 0 < counts[0] == counts[-1]
+
+
+def test_compile_backend_explains_a_failure(inputs, compile_with):
+    def broken(_graph, _examples):
+        raise RuntimeError("no compiler")
+
+    compile_with(broken)
+    with pytest.raises(kn.InputError, match=r"backend='compile' failed.*C\+\+"):
+        flow("compile")(*inputs)
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("backend", sorted(set(resnet.BACKENDS) - {"fused"}))
+def test_cuda_matches_the_cpu(inputs, backend):
+    found = flow(backend)(*(tensor.cuda() for tensor in inputs))
+    assert_close(found.cpu(), flow("fused")(*inputs), **EXACT)

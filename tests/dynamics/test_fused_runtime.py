@@ -1,0 +1,182 @@
+"""The kernels' cache, threads and memory, in the settings that sweeps and clusters create."""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import threading
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+
+import kernode as kn
+from kernode.dynamics import fused_jit
+from kernode.dynamics.fused_threads import run_tasks
+
+
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    return tmp_path / "kernode"
+
+
+def loads_from_cache(factor=2.0):
+    """Build a kernel afresh, check its answer, and return whether it came from the disk."""
+
+    def scale(numbers):
+        numbers[0] *= factor
+
+    kernel, numbers = fused_jit.jit(scale, variant=str(factor)), np.ones(1)
+    kernel(numbers)
+    assert numbers[0] == factor
+    return bool(kernel.stats.cache_hits)
+
+
+def test_cache_keeps_variants_apart(cache):
+    assert [loads_from_cache(factor) for factor in (2.0, 3.0, 2.0, 3.0)] == [0, 0, 1, 1]
+    assert len(list(cache.iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda _: b"", lambda old: old[:500], lambda old: old[:900] + b"????" + old[904:]]
+)
+def test_a_damaged_cache_file_is_replaced(cache, damage):
+    loads_from_cache()
+    (file,) = cache.iterdir()
+    file.write_bytes(damage(file.read_bytes()))
+    assert [loads_from_cache(), loads_from_cache()] == [False, True]
+
+
+@pytest.mark.usefixtures("cache")
+def test_an_edit_to_another_kernel_file_renews_the_cache(tmp_path, monkeypatch):
+    helper = tmp_path / "package" / "meanfield" / "fused_helper.py"
+    helper.parent.mkdir(parents=True)
+    monkeypatch.setattr(fused_jit, "__file__", str(tmp_path / "package/dynamics/fused_jit.py"))
+    loaded = []
+    for text in ("old", "old", "new"):
+        helper.write_text(text)
+        monkeypatch.setattr(fused_jit, "_SOURCES", fused_jit._package_digest())
+        loaded.append(loads_from_cache())
+    assert loaded == [False, True, False]
+
+
+def test_no_writable_folder_is_needed(tmp_path, monkeypatch):
+    # Nothing can be made below a file, not even by the superuser.
+    (tmp_path / "home").touch()
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    for name in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"):
+        monkeypatch.delenv(name, raising=False)
+    assert [loads_from_cache(), loads_from_cache()] == [False, False]
+
+
+SCRIPT = """
+import os, sys, torch, kernode as kn
+x = torch.linspace(1, 2, 50, dtype=torch.float64)[:, None]
+field = kn.VectorField(kn.ConstantControl(torch.full((676, 1, 1), 0.1), torch.zeros(1)), "relu")
+kn.ResNet(field, steps=1000)(x)
+assert "numba" not in sys.modules, "a short run imported Numba"
+settings = dict(os.environ), torch.get_num_threads()
+print(kn.ResNet(field, steps=1000, backend="fused")(x)[-1].tolist())
+assert settings == (dict(os.environ), torch.get_num_threads()), "a global setting changed"
+"""
+
+
+def test_processes_share_a_cache_and_agree_to_the_bit(cache):
+    command = [sys.executable, "-c", SCRIPT]
+
+    def run(_):
+        environment = os.environ | {"OMP_NUM_THREADS": "1"}
+        return subprocess.check_output(command, env=environment, timeout=300)
+
+    with ThreadPoolExecutor(2) as pool:
+        cold = list(pool.map(run, range(2)))
+    (file,) = cache.iterdir()
+    written = file.stat().st_mtime_ns
+    assert cold[0] == cold[1] == run(0)
+    assert file.stat().st_mtime_ns == written
+
+
+def solve(scale):
+    w = torch.full((2, 2), scale, dtype=torch.float64, requires_grad=True)
+    field = kn.VectorField(kn.ConstantControl(w, torch.ones(2, dtype=torch.float64)))
+    x = torch.from_numpy(np.linspace(-1, 1, 2000).reshape(-1, 2))
+    y = kn.ResNet(field, steps=500, backend="fused")(x)
+    return torch.autograd.grad(y.sum(), w)[0].tolist()
+
+
+def test_python_threads_call_at_once(threads):
+    threads(2)
+    scales = [n / 8 for n in range(8)]
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(solve, scales)) == list(map(solve, scales))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forking is safe only on Linux")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_child_runs_after_its_parent_used_threads(threads):
+    threads(2)
+    expected = solve(0.5)
+    child = multiprocessing.get_context("fork").Process(
+        target=lambda: sys.exit(solve(0.5) != expected), daemon=True
+    )
+    child.start()
+    child.join(120)
+    assert child.exitcode == 0
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_tasks_use_as_many_threads_as_torch(threads, count):
+    threads(count)
+    meeting, seen, done = threading.Barrier(count, timeout=60), set(), []
+
+    def work(first, last):
+        if threading.get_ident() not in seen:
+            seen.add(threading.get_ident())
+            meeting.wait()
+        done.extend(range(first, last))
+
+    run_tasks(work, 101, seconds=1.0)
+    assert len(seen) == count
+    assert sorted(done) == list(range(101))
+
+
+def test_an_error_in_a_task_reaches_the_caller(threads):
+    threads(2)
+    with pytest.raises(ZeroDivisionError):
+        run_tasks(lambda first, last: 1 / (last - 8), 8, seconds=1.0)
+
+
+@pytest.mark.parametrize("kind", [kn.PiecewiseControl, kn.PiecewiseLinearControl])
+def test_memory_does_not_grow_with_the_steps(kind):
+    w, b, x = (torch.zeros(shape, dtype=torch.float64) for shape in ((2, 2, 2), (2, 2), (900, 2)))
+    field = kn.VectorField(kind(w, b, torch.linspace(0, 1, 2 + kind.stepwise)))
+
+    def peak(steps):
+        tracemalloc.start()
+        kn.ResNet(field, steps=steps, backend="fused")(x)
+        try:
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    kn.ResNet(field, backend="fused")(x)
+    # Less than a byte for each further step, bar the interpreter's own noise.
+    assert peak(50_000) < peak(500) + 40_000
+
+
+def test_the_reverse_pass_keeps_one_state_for_each_segment():
+    x = torch.zeros(900, 2, dtype=torch.float64, requires_grad=True)
+    field, kept = kn.VectorField(kn.ConstantControl(torch.eye(2), torch.ones(2))), []
+    with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.append(t.shape) or t, lambda t: t):
+        kn.ResNet(field, steps=1280, backend="fused")(x)
+    assert kept.count(x.shape) == 10

@@ -1,6 +1,7 @@
 """What one cell means: a number under a decimal mark, a missing value, or text."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from itertools import islice
 
@@ -41,6 +42,11 @@ _LONGEST_NUMBER = 400
 def trim(cell: str) -> str:
     """Drop spaces and invisible padding from both ends."""
     return cell.strip().strip(_INVISIBLE).strip()
+
+
+def fold(text: str) -> str:
+    """Reduce a name to what stays the same across letter case, spacing and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def is_missing(cell: str) -> bool:

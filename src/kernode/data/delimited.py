@@ -6,14 +6,13 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 
-from kernode.data import limits
-from kernode.data.cells import is_missing, is_number, parse_number
+from kernode.data.cells import is_missing, is_number
 from kernode.data.decoding import find_encoding
 from kernode.data.grid import ExplicitCells, Grid, Row, quote
-from kernode.data.header import HEAD_ROWS, is_comment, usual_width
+from kernode.data.header import HEAD_LINES, HEAD_ROWS, is_comment, usual_width
 from kernode.data.layout import build_grid
 from kernode.errors import DataError
 
@@ -39,12 +38,11 @@ def read_delimited(
     encoding = find_encoding(path, data, encoding, notes)
     if not encoding.startswith(("utf-16", "utf-32")):
         data = data.rstrip(b"\x1a")  # The end-of-file mark of DOS.
-        limits.check_size(path, data.count(b"\n") - HEAD_ROWS, 1)
 
     def lines() -> Iterator[str]:
         return io.TextIOWrapper(io.BytesIO(data), encoding, newline=None)
 
-    head = list(islice((line for line in lines() if line.strip()), HEAD_ROWS))
+    head = list(islice((line for line in lines() if line.strip()), HEAD_LINES))
     if _STRUCTURED.match("".join(head[:2])):
         raise DataError(f"{path} looks like JSON, XML or HTML, not a table. Save it as CSV.")
     source = enumerate(lines(), 1)
@@ -55,7 +53,15 @@ def read_delimited(
     if delimiter is None:
         delimiter = _find_delimiter(path, head, decimal, notes)
     rows = _split(path, source, delimiter, notes)
-    return build_grid(path, rows, notes, header=header, delimiter=delimiter, missing=missing)
+    return build_grid(
+        path,
+        rows,
+        notes,
+        header=header,
+        delimiter=delimiter,
+        missing=missing,
+        line_count=data.count(b"\n"),
+    )
 
 
 def _split(
@@ -120,8 +126,13 @@ class _Trial:
 
     @property
     def numeric_share(self) -> float:
-        cells = [cell for cells in self.fitting[-20:] for cell in cells[:50] if cell.strip()]
-        return sum(map(is_number, cells)) / max(len(cells), 1)
+        """The share of numbers among the cells, well below any header."""
+        rows = self.fitting[len(self.fitting) // 2 :][-20:]
+        cells = [cell for cells in rows for cell in cells[:50] if cell.strip()]
+        # The pieces of "1, 2" and "1 ,2" do not count.
+        return sum(is_number(cell) and cell == cell.strip(",") for cell in cells) / (
+            len(cells) or 1
+        )
 
 
 def _try(path: Path, head: Iterable[str], delimiter: str) -> _Trial:
@@ -134,8 +145,8 @@ def _try(path: Path, head: Iterable[str], delimiter: str) -> _Trial:
 
 
 def _find_delimiter(path: Path, head: list[str], decimal: str | None, notes: list[str]) -> str:
-    names = [line for line in head if is_comment(line)][-1:]
-    head = [line for line in head if not is_comment(line)] or head
+    names = list(takewhile(is_comment, head))[-1:]
+    head = ([line for line in head if not is_comment(line)] or head)[:HEAD_ROWS]
     # Commas come last, as the likeliest to stand inside cells; max keeps the first of equals.
     trials = [_try(path, head, mark) for mark in "\t;|," if any(mark in line for line in head)]
     best = max(
@@ -143,22 +154,29 @@ def _find_delimiter(path: Path, head: list[str], decimal: str | None, notes: lis
         key=lambda trial: len(trial.fitting),
         default=None,
     )
-    spaced = _try(path, head, " ")
-    if spaced.width > 1 and spaced.numeric_share > 0:
-        if best is None:
-            return " "
-        if best.delimiter == ",":  # As in "1,5 2,5".
-            if spaced.numeric_share == 1 > best.numeric_share:
-                return " "
-        elif best.delimiter == "\t" and spaced.regular and not best.regular:
-            if len(spaced.fitting) > len(best.fitting) and spaced.numeric_share == 1:
-                return " "  # Aligned with runs of tabs.
+    if _spaces_win(_try(path, head, " "), best):
+        return " "
     if best is None:
         return _NO_DELIMITER
     named_twice = any("," in line for line in names)
     if best.delimiter == "," and not named_twice and _is_one_column(path, head, decimal, notes):
         return _NO_DELIMITER
     return best.delimiter
+
+
+def _spaces_win(spaced: _Trial, rival: _Trial | None) -> bool:
+    """Spaces also stand inside names and labels, so it takes numbers between them to convince."""
+    if spaced.width < 2 or spaced.numeric_share == 0:
+        return False
+    if rival is None:  # Unless it is one name above labels such as "class 1".
+        labels = spaced.width == 2 and len(spaced.rows[0]) == 1 and spaced.numeric_share < 1
+        return not (labels and any(map(is_number, spaced.rows[1])))
+    if spaced.numeric_share < 1:
+        return False
+    if rival.delimiter == ",":  # As in "1,5 2,5".
+        return rival.numeric_share < 1 and len(spaced.fitting) >= len(rival.fitting)
+    aligned = spaced.regular and len(spaced.fitting) > len(rival.fitting)  # By runs of tabs.
+    return rival.delimiter == "\t" and aligned and not rival.regular
 
 
 def _is_one_column(path: Path, head: list[str], decimal: str | None, notes: list[str]) -> bool:
@@ -173,13 +191,15 @@ def _is_one_column(path: Path, head: list[str], decimal: str | None, notes: list
     if decimal is not None and not above:
         return decimal == ","
     # Two columns of whole numbers would have no 05, no -0 and no line without a comma.
-    if above or any(re.search(r"^-0,|,0\d|^[^,]*$", line) for line in lines[start:]):
+    # The last line proves nothing, as it may have been cut off.
+    commaless = any("," not in line for line in lines[start:-1])
+    if above or commaless or any(re.search(r"^-0,|,0\d", line) for line in body):
         notes.append(
             f"{path}: read {quote(body[0])} and the like as one column. If commas separate "
             "columns, set data.delimiter=comma."
         )
         return True
-    if all(parse_number(line, ",") is not None for line in body) or "." in "".join(body):
+    if decimal is None:
         notes.append(
             f"{path}: read {quote(body[0])} and the like as separate columns. If it is one "
             "number with a decimal comma, set data.decimal=comma."

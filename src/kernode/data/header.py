@@ -12,6 +12,8 @@ from kernode.data.grid import ExplicitCells, Row, quote
 from kernode.errors import DataError
 
 HEAD_ROWS = 200
+# Comments and blank lines do not count towards HEAD_ROWS, up to this many lines in all.
+HEAD_LINES = 5000
 
 _COMMENT = re.compile(r"\s*(#(?!N/A|NA\b|NV\b|[A-Z/0]+[!?])|%|```)")
 _COMMENT_SIGN = re.compile(r"^\s*(#+\s*(?=\S)|%+\s+)")
@@ -20,6 +22,8 @@ _UNIT = re.compile(
     r"|[nµμumcdkMG]?(m|g|s|l|L|V|A|W|N|J|K|Pa|Hz|mol|bar)[²³23]?(/\w+)?"
 )
 _NAME_OF_TEXT = re.compile(r"id|name|label|class|sample|species|country|group|type|date|time")
+_RULE = re.compile(r":?[-=_]{3,}:?")
+_BROKEN_NUMBER = re.compile(r"#[A-Z/0]+[!?]|[\W_]*\d[\W\d_]*")
 _ASK = "Set data.header=true if it names the columns, or data.header=false if it is data."
 
 
@@ -101,20 +105,32 @@ class HeaderSearch:
                 if header is None:
                     self._note(
                         start,
-                        "is data, so columns go by position from 0; if it names them, set data.header=true",
+                        "is data, so columns go by position from 0; if it names them, set "
+                        "data.header=true",
                     )
                 return Heading(None, self._with_empty_rows(start, above), self.width)
             named = start
         self._skip([row for row in self.filled if row < named])
         names = self._names(named)
-        if header is None and not self.numeric:
-            self._note(named, "was taken for the header; if it is data, set data.header=false")
+        if header is None:
+            self._doubt(named, names)
         start, below = named + 1, [row for row in self.filled if row > named]
         if len(below) > 1 and self._is_units(below[0]):
-            self._note(below[0], "was skipped as a row of units")
+            self._note(below[0], "was skipped as a row of units or a rule")
             start = below[0] + 1
+        elif below and set(self.cells[below[0]]) - {""} == {"-"}:
+            self._note(below[0], "counts as a row of missing values; remove it if it gives units")
         width = max(filled_width(names), self.used)
         return Heading((names + [""] * width)[:width], start, width)
+
+    def _doubt(self, row: int, names: list[str]) -> None:
+        """Speak up where the header might be a comment, or data with a stray mark."""
+        values = self._under_numbers(names)
+        if len(values) == self.used == 1 and _BROKEN_NUMBER.fullmatch(values[0]):
+            raise DataError(f"{self._cite(row)} is neither a name nor a number. {_ASK}")
+        numeral = all(re.search(r"(?<!\w)\d", name) for name in values)  # Or no numbers at all.
+        if numeral or names != self.cells[row]:
+            self._note(row, "was taken for the header; if it is not, set data.header=false")
 
     def _is_word(self, cell: str) -> bool:
         absent = (is_missing(cell) and cell != "Na") or cell in self.missing  # Na is sodium.
@@ -130,6 +146,13 @@ class HeaderSearch:
         """Whether a row is like ``Title`` or ``Rows:,344``, perhaps padded to the full width."""
         filled = [cell for cell in self.cells[row] if cell]
         if not filled or len(filled) > 2 or not self._is_word(filled[0]):
+            return False
+        position = self.cells[row].index(filled[0])
+        recurs = any(
+            cells is not self.cells[row] and cells[position : position + 1] == filled[:1]
+            for cells in self.body
+        )
+        if recurs:  # A label whose row has lost its numbers.
             return False
         return len(filled) < self.dense or (filled[0].endswith(":") and self.dense > 1)
 
@@ -152,6 +175,8 @@ class HeaderSearch:
         return self._fits(cells) and (has_number or not self._is_detail(row))
 
     def _is_units(self, row: int) -> bool:
+        if all(map(_RULE.fullmatch, filter(None, self.cells[row]))) and any(self.cells[row]):
+            return True
         cells = [cell for cell in self._under_numbers(self.cells[row]) if not is_missing(cell)]
         return bool(cells) and all(_UNIT.fullmatch(cell) for cell in cells)
 
@@ -172,7 +197,7 @@ class HeaderSearch:
             distinct = len(set(names) - {""})
             if (
                 self._fits(names)
-                and not self.cells[row][0].startswith("```")
+                and not self._is_only_comment(row)
                 and any(map(self._is_word, values))
                 and not (self.numeric and any(map(is_number, values)))
                 and (2 * distinct > self.dense or not self._is_detail(row) or not names[0])
@@ -188,11 +213,32 @@ class HeaderSearch:
         # A blank line parts a title from the table. Within the last block the first of the
         # fullest rows wins, so that a data row of stray words is reported, not taken for names.
         top = plain[-1]
-        while top - 1 in self.filled:
+        while top and any(self.cells[top - 1]):
             top -= 1
         block = [row for row in plain if row >= top]
         block = [row for row in block if row == block[0] or not self._is_units(row)]
+        if len(block) > 1 and all(self._reads_as_title(row, block[-1]) for row in block[:-1]):
+            return block[-1]
         return max(block, key=lambda row: (not self._is_detail(row), scores[row]))
+
+    def _is_only_comment(self, row: int) -> bool:
+        """Whether a comment is prose or a setting, unlike the ``# x y`` of ``numpy.savetxt``."""
+        text, names = self.cells[row][0], self._names(row)
+        if not is_comment(text):
+            return False
+        prose = self.used == 1 and " " in "".join(names)
+        return prose or text.startswith("```") or any(re.search(r":( |$)|=", n) for n in names)
+
+    def _reads_as_title(self, row: int, below: int) -> bool:
+        """Whether, of two rows of words, the upper is a phrase and the lower is plain names."""
+        first, *rest = self.cells[row]
+        phrase = any(" " in cell.rstrip() for cell in self.head[row][1])
+        if self.delimiter == " ":  # The spaces are gone, but a sentence has one capital.
+            phrase = first[:1].isupper() and "".join(rest).islower()
+        names = [cell for cell in self.head[below][1] if cell]
+        plain = all(name[0].isalpha() and " " not in name for name in names)
+        telling = self.used == 1 or len(self.numeric) > 1
+        return phrase and plain and telling and len(set(names)) == self.used
 
     def _has_units_under_comment(self, row: int) -> bool:
         return self._is_units(row) and self.cells[row][-1].startswith(("(", "["))
@@ -202,10 +248,10 @@ class HeaderSearch:
         cells = self.cells[row]
         if is_comment(cells[0]) or (sum(map(bool, cells)) == 1 and not header):
             return None
-        keys = [cells[0] for cells in self.body]
+        keys = [cells[0] for cells in self.cells[row + 1 :] if len(cells) == self.width]
         if len(cells) == self.width - 1 and self.delimiter != "," and len(set(keys)) == len(keys):
-            whole = all(key.isdecimal() and len(key) < 19 for key in keys)
-            if 0 not in self.numeric or (whole and keys == sorted(keys, key=int)):
+            counting = (list(map(str, range(first, first + len(keys)))) for first in (0, 1))
+            if len(keys) > 1 and (0 not in self.numeric or keys in counting):
                 return ["", *cells]  # R leaves out the name above its row names.
         if self._fits(cells) or not (header or row + 1 in self.filled):
             return None
@@ -231,15 +277,21 @@ class HeaderSearch:
             if any(not any(cell.lstrip("-").isdigit() for cell in column) for column in columns):
                 if len(counted) < 3:
                     raise DataError(f"{self._cite(row)} could be names or data. {_ASK}")
-                self._note(row, "was taken for the header; if it is data, set data.header=false")
                 return True
         numbers = [value for cell in values if (value := parse_number(cell, ".")) is not None]
         rising = len(numbers) > 1 and all(a < b for a, b in pairwise(numbers))
-        # As in "label,400,410,420" or ",2019,2020".
-        titled = any(_NAME_OF_TEXT.fullmatch(cell.lower()) for cell in cells)
-        unnamed = rising and not cells[0] and all(other[0] for other in below)
-        if any(map(self._is_word, values)) or titled or (unnamed and "." not in "".join(cells)):
+        # Wavelengths and years make numbers into names, as in "label,400,410" or ",2019,2020".
+        titled = any(
+            _NAME_OF_TEXT.fullmatch(cell.lower()) and not any(cell in other for other in below)
+            for cell in cells
+        )
+        if any(map(self._is_word, values)) or titled:
             raise DataError(f"{self._cite(row)} mixes names and numbers. {_ASK}")
+        if rising and all(map(str.isdigit, filter(None, values))):
+            unnamed = not cells[0] and all(other[0] for other in below)
+            whole = (cell.isdigit() for other in below[:5] for cell in self._under_numbers(other))
+            if unnamed or (len(numbers) > 2 and not any(whole)):
+                raise DataError(f"{self._cite(row)} could be names or data. {_ASK}")
         return False
 
     def _with_empty_rows(self, start: int, above: list[int]) -> int:
@@ -256,7 +308,7 @@ class HeaderSearch:
 
     def _cite(self, row: int) -> str:
         joint = self.delimiter if self.delimiter and self.delimiter.isprintable() else " "
-        text = joint.join(self.cells[row][: filled_width(self.cells[row])])
+        text = joint.join(self.head[row][1][: filled_width(self.cells[row])])
         return f"{self.path}, {self.word} {self.head[row][0]}: {quote(text)}"
 
     def _note(self, row: int, what: str) -> None:

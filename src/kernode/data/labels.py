@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections import defaultdict
 
-from kernode.data.cells import MISSING_LABELS, is_missing, trim
+from kernode.data.cells import MISSING_LABELS, fold, is_missing, trim
 from kernode.data.grid import list_some, quote
 from kernode.data.numeric import Numbers
 
@@ -14,20 +14,18 @@ _WHOLE = re.compile(r"([+-]?[0-9]{1,400})(\.0*)?")
 
 def parse_labels(
     cells: list[str], numbers: Numbers, missing: set[str]
-) -> tuple[list[str | None], list[str]]:
-    """Return the class of each cell, ``None`` where missing, and remarks for the user."""
+) -> tuple[dict[str, str | None], list[str]]:
+    """Map each of the distinct ``cells`` to its class or ``None``, with remarks for the user."""
     numeric = not numbers.text and not numbers.ambiguous and numbers.count > 0
     classes: dict[str, str | None] = {}
     spellings: dict[str | None, dict[str, None]] = defaultdict(dict)
     text_rows = set(numbers.text)
     for row, cell in enumerate(cells):
-        if cell in classes:
-            continue
         text, value = unicodedata.normalize("NFC", trim(cell)), float(numbers.values[row])
         absent = math.isnan(value) and row not in text_rows and (numeric or not is_missing(text))
         if absent or text in MISSING_LABELS or text in missing:
             classes[cell] = None
-        elif whole := _WHOLE.fullmatch(text):
+        elif (whole := _WHOLE.fullmatch(text)) and (not numeric or float(text) == value):
             classes[cell] = str(int(whole[1]))  # Exact beyond 2**53, unlike the float.
         elif numeric and not text.isalpha():
             classes[cell] = str(int(value)) if value.is_integer() else repr(value)
@@ -47,15 +45,13 @@ def parse_labels(
         remarks.append(f"took {list_some(merged)} as one class")
     alike = defaultdict(list)
     for name in names:
-        alike[" ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")].append(
-            name
-        )
+        alike[fold(name).rstrip(".")].append(name)
     if twins := [_join(group) for group in alike.values() if len(group) > 1]:
         remarks.append(
             f"kept {list_some(twins)} as separate classes, though they differ only in letter case, "
-            "spacing or a final point; spell them alike if they are one"
+            "form, spacing or a final point; spell them alike if they are one"
         )
-    return [classes[cell] for cell in cells], remarks
+    return classes, remarks
 
 
 def _join(names: list[str]) -> str:

@@ -12,7 +12,14 @@ import numpy as np
 from kernode.data import limits
 from kernode.data.cells import mark_shown, parse_number, trim
 from kernode.data.grid import ExplicitCells, Grid, Row, list_some, quote
-from kernode.data.header import HEAD_ROWS, HeaderSearch, Heading, filled_width, is_comment
+from kernode.data.header import (
+    HEAD_LINES,
+    HEAD_ROWS,
+    HeaderSearch,
+    Heading,
+    filled_width,
+    is_comment,
+)
 from kernode.errors import DataError
 
 _BLOCK_CELLS = 2**16
@@ -27,18 +34,23 @@ def build_grid(
     header: bool | None,
     delimiter: str | None,
     missing: list[str],
+    line_count: int = 0,
 ) -> Grid:
-    """Find the header and collect the data below it. A worksheet has no ``delimiter``."""
+    """Find the header and collect the data below it.
+
+    A worksheet has no ``delimiter``. ``line_count`` lets a huge file be refused before it is read.
+    """
     head, filled = [], 0
     for row in rows:
         head.append(row)
         filled += any(row[1]) and not is_comment(row[1][0])
-        if filled == HEAD_ROWS:
+        if filled == HEAD_ROWS or (filled and len(head) >= HEAD_LINES):
             break
     if delimiter is None:  # A worksheet does not store the empty cells that end a row.
         width = max((len(cells) for _, cells in head), default=0)
         head = [(line, cells and cells + [""] * (width - len(cells))) for line, cells in head]
     heading = HeaderSearch(path, head, notes, delimiter, missing).find(header)
+    limits.check_size(path, line_count - HEAD_LINES, heading.width)
     grid = _collect(path, chain(head[heading.start :], rows), heading, delimiter, notes)
     if grid.lines:
         _drop_empty_columns(path, grid, notes)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from kernode.data.cells import AMBIGUOUS, MARK_WORDS, OTHER_MARK, is_missing, parse_number, trim
+from kernode.data.cells import AMBIGUOUS, OTHER_MARK, is_missing, parse_number, trim
 from kernode.data.grid import StoredNumber, list_some, quote
 
 _TRUTH = {"true": 1.0, "false": 0.0}
@@ -30,21 +30,7 @@ class Numbers:
 def parse_column(cells: list[str], mark: str, *, declared: bool, missing: set[str]) -> Numbers:
     """Parse ``cells`` with the decimal ``mark``, which the user ``declared`` or we inferred."""
     group, comma = OTHER_MARK[mark], mark == ","
-    values, unusual = [], []
-    for row, cell in enumerate(cells):
-        try:
-            if type(cell) is StoredNumber:
-                values.append(float(cell))
-                continue
-            # float() rounds correctly, but it also takes 1_0 for ten.
-            if group not in cell and "_" not in cell:
-                values.append(float(cell.replace(",", ".") if comma else cell))
-                continue
-        except ValueError:
-            pass
-        values.append(math.nan)
-        unusual.append(row)
-
+    values, unusual = _plain_floats(cells, mark)
     result = Numbers(np.array(values, dtype=np.float64))
     meanings = {
         cell: math.nan if is_missing(cell) or trim(cell) in missing else parse_number(cell, mark)
@@ -67,7 +53,7 @@ def parse_column(cells: list[str], mark: str, *, declared: bool, missing: set[st
         example = f"{quote(cells[retyped[0]])} as {result.values[retyped[0]].item()!r}"
         result.remarks.append(f"read {example} ({len(retyped):,} such cells)")
     if comma and not declared:
-        result.remarks.append(f"read with a decimal {MARK_WORDS[mark]}")
+        result.remarks.append("read with a decimal comma")
     absent = [trim(cell) for cell, value in meanings.items() if value and math.isnan(value)]
     if spellings := [quote(cell) for cell in dict.fromkeys(absent) if cell]:
         result.remarks.append(f"read {list_some(spellings)} as missing")
@@ -78,6 +64,29 @@ def parse_column(cells: list[str], mark: str, *, declared: bool, missing: set[st
         result.text = []
         result.remarks.append("read true as 1 and false as 0")
     return blank_codes(result, missing, mark)
+
+
+def _plain_floats(cells: list[str], mark: str) -> tuple[list[float], list[int]]:
+    """Convert what ``float`` can be trusted with; return NaN for the rest, and their rows."""
+    group, joined = OTHER_MARK[mark], "".join(cells)
+    # float() rounds correctly, but it also takes 1_0 for ten.
+    if mark == "," or group in joined or "_" in joined:
+        cells = [
+            cell
+            if type(cell) is StoredNumber
+            else ("" if group in cell or "_" in cell else cell.replace(",", "."))
+            for cell in cells
+        ]
+    values: list[float] = []
+    unusual, remaining = [], map(float, cells)
+    while len(values) < len(cells):
+        try:
+            for value in remaining:
+                values.append(value)
+        except ValueError:
+            unusual.append(len(values))
+            values.append(math.nan)
+    return values, unusual
 
 
 def blank_codes(

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kernode.data.cells import AMBIGUOUS, MARK_WORDS, is_number, mark_shown, trim
+from kernode.data.cells import AMBIGUOUS, MARK_WORDS, fold, is_number, mark_shown, trim
 from kernode.data.grid import Grid, StoredNumber, list_some, quote
 from kernode.data.labels import parse_labels
 from kernode.data.numeric import Numbers, blank_codes, parse_column
@@ -53,6 +53,7 @@ class Table:
         self.path = path
         self.has_header = grid.names is not None
         self.notes = list(notes)
+        self._noted: set[str] = set()
         self._grid, self._decimal = grid, decimal
         self._missing = {unicodedata.normalize("NFC", trim(word)) for word in missing}
         self._parsed: dict[int, Numbers] = {}
@@ -78,7 +79,7 @@ class Table:
         text = trim(str(name))
         if text in self._positions:
             return text
-        matches = self._by_key.get(_key(text), [])
+        matches = self._by_key.get(fold(text), [])
         if len(matches) == 1:
             return matches[0]
         if matches:
@@ -94,8 +95,8 @@ class Table:
         elif not self.has_header:
             hint = "No header was read: give positions, or set data.header=true. "
         else:
-            nearest = get_close_matches(_key(text), self._by_key, n=1)
-            nearest = nearest or [key for key in self._by_key if _key(text) in key]
+            nearest = get_close_matches(fold(text), self._by_key, n=1)
+            nearest = nearest or [key for key in self._by_key if fold(text) in key]
             hint = f"Did you mean {quote(self._by_key[nearest[0]][0])}? " if nearest else ""
         raise DataError(
             f"{self.path} has no column {quote(text)}. {hint}"
@@ -117,9 +118,14 @@ class Table:
     def labels(self, name: str | int) -> list[str | None]:
         """Return each row's class as trimmed text, or ``None``. ``1`` and ``1.0`` are one class."""
         position = self._position(name)
-        labels, remarks = parse_labels(self.text(name), self._parse(position), self._missing)
+        column = self._grid.columns[position]
+        cells = column.tolist() if column.dtype.kind in "OTU" else self.text(name)
+        distinct = list(dict.fromkeys(cells))
+        if column.dtype.kind not in "OTU":
+            distinct = [StoredNumber(cell) for cell in distinct]
+        classes, remarks = parse_labels(distinct, self._parse_text(distinct), self._missing)
         self._remark(position, remarks)
-        return labels
+        return [classes[cell] for cell in cells]
 
     def text(self, name: str | int) -> list[str]:
         """Return the cells of a column as they were written."""
@@ -160,7 +166,7 @@ class Table:
         elif numbers.count == 0:
             return "it has no values"
         values = numbers.values
-        named_as_index = _INDEX_NAME.fullmatch(_key(name)) and (values == values.round()).all()
+        named_as_index = _INDEX_NAME.fullmatch(fold(name)) and (values == values.round()).all()
         return "it is an index" if named_as_index and len(np.unique(values)) == len(self) else None
 
     def _distinct_names(self) -> list[str]:
@@ -184,7 +190,7 @@ class Table:
     def _by_key(self) -> dict[str, list[str]]:
         names = defaultdict(list)
         for name, written in zip(self.columns, self._written, strict=True):
-            for key in {_key(name), _key(written or name)}:
+            for key in {fold(name), fold(written or name)}:
                 names[key].append(name)
         return dict(names)
 
@@ -244,6 +250,8 @@ class Table:
             else:
                 fault = "is not a number"
                 remedy = "Correct or remove it or, if it means missing, add it to data.missing."
+                if rows[0] == 0 and self.has_header:
+                    remedy += " If it is the header, put a blank line between it and the title."
         elif numbers.ambiguous:
             rows = numbers.ambiguous
             fault = "could have a decimal mark or a thousands separator"
@@ -269,9 +277,6 @@ class Table:
     def _remark(self, position: int, remarks: list[str]) -> None:
         for remark in remarks:
             note = f"{self.path}, column {quote(self.columns[position])}: {remark}."
-            if note not in self.notes:
+            if note not in self._noted:
+                self._noted.add(note)
                 self.notes.append(note)
-
-
-def _key(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

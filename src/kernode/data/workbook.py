@@ -77,7 +77,7 @@ def _rows(worksheet: Any, gaps: set[tuple[int, int]]) -> Iterator[Row]:
     """Yield the rows as text, and record in ``gaps`` the stored cells that have no value."""
     worksheet.reset_dimensions()  # Some programs state a wrong size, and openpyxl would obey it.
     for line, row in enumerate(worksheet.iter_rows(), 1):
-        cells = []
+        cells: list[str] = []
         for cell in row:
             value = cell.value
             if value is None and cell.data_type == "n" and hasattr(cell, "row"):

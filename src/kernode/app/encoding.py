@@ -51,15 +51,15 @@ def fit_encoder(config: Config, names: Sequence[str], x: Tensor, y: Tensor) -> E
     varying = [index for index in range(len(names)) if index not in constant]
     lift = torch.eye(len(names)).to(x)[:, varying]
     if len(varying) > (largest := config.model.max_dims or len(varying)):
-        lift = lift @ _projection(scaler(x) @ lift, y, largest)
+        lift = lift @ informative_directions(scaler(x) @ lift, y, largest)
         log.info(
             "Projected %d inputs onto %d directions (model.max_dims).", len(varying), lift.shape[1]
         )
     return Encoder(scaler, torch.nn.functional.pad(lift, (0, config.model.extra_dims or 0)))
 
 
-def _projection(x: Tensor, y: Tensor, count: int) -> Tensor:
-    """Keep the directions that a linear model uses, then the principal components of the rest."""
+def informative_directions(x: Tensor, y: Tensor, count: int) -> Tensor:
+    """Return up to ``count`` columns: what a linear model of ``y`` uses, then principal axes."""
     x = x - x.mean(0)
     weight = least_squares(x, y, ridge=1e-2).weight
     used = weight @ _principal_axes(x @ weight, count, floor=1e-6)

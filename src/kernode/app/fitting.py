@@ -85,7 +85,7 @@ def fit(
     training, validation = _hold_out(config, objective)
     trainer = _trainer(config, objective, validation)
     log.info(
-        "Training %d parameters (%d pieces in dimension %d) with %s on %s.",
+        "Training %d parameters (pieces=%d, d=%d) with trainer=%s and model=%s.",
         *(objective.space.size, objective.space.pieces, objective.space.dim),
         *(config.trainer.name, config.model.name),
     )

@@ -29,6 +29,8 @@ def draw_landscape(
     first, second, both, last = panels(figure, 4, columns=2, width=5.2)
     finite = loss[np.isfinite(loss)]
     limits = {"vmin": finite.min(), "vmax": finite.max()}
+    if finite.min() > 0 and finite.max() > 30 * finite.min():
+        limits["norm"] = "log"
     for axes, values, title, style in (
         (first, loss, "True loss", limits),
         (second, fitted, f"Surrogate from {len(observed)} values", limits),
@@ -39,7 +41,7 @@ def draw_landscape(
             {"cmap": "magma"},
         ),
     ):
-        figure.colorbar(axes.pcolormesh(w, b, values, **style), ax=axes)
+        figure.colorbar(axes.pcolormesh(w, b, values, **style), ax=axes, format="{x:g}")
         axes.set(xlabel="w", ylabel="b", title=title)
     for axes in (second, last):
         axes.scatter(*array(observed).T, s=22, c="white", edgecolors="black")

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kernode.app.encoding import informative_directions
 from kernode.app.figures.common import array, label, legend, panels, thin
 from kernode.training import Predictor
 
@@ -77,16 +78,17 @@ def _separating_plane(weight: Tensor, final: Tensor) -> Tensor:
 
 
 def draw_regions(figure: Any, model: Predictor, x: Tensor, labels: Tensor) -> None:
-    """The predicted class over one or two inputs, or else over the main principal plane."""
+    """The predicted class over one or two inputs, or else over the most telling plane."""
     [axes] = panels(figure, 1, width=6.4)
     origin, basis = torch.zeros_like(x[0]), torch.eye(2, x.shape[1]).to(x)
     names, plane = [*map(label, model.inputs), ""], x @ basis.mT
     if x.shape[1] > 2:
         origin = x.mean(0)
-        scaled = (x - origin) / model.scale
-        directions = torch.linalg.eigh(scaled.mT @ scaled).eigenvectors.flip(1)[:, :2]
-        basis, plane = directions.mT * model.scale, scaled @ directions
-        names = ["first principal component", "second principal component"]
+        scaled, members = (x - origin) / model.scale, torch.nn.functional.one_hot(labels).to(x)
+        directions = informative_directions(scaled, members, 2)
+        plane = torch.nn.functional.pad(scaled @ directions, (0, 2 - directions.shape[1]))
+        basis = plane.mT @ (x - origin) / len(x)
+        names = ["first discriminant direction", "second direction"]
         axes.set_title("A slice through the mean; rows are projected onto it", fontsize=10)
     elif x.shape[1] == 1:
         plane[:, 1], names[1] = labels, "class number"

@@ -1,0 +1,155 @@
+"""The experiments over many seeds, run through the ``kernode`` command with its defaults."""
+
+import argparse
+import contextlib
+import io
+import json
+import sys
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import SVC, SVR
+
+from kernode.app.main import main as kernode
+from kernode.data import builtin_table, read_table, split_rows
+
+Results = list[dict[str, Any]]
+
+
+def run(seeds: int, overrides: Sequence[str]) -> Results:
+    """Run one command for each seed, in this process, and return each ``results.json``."""
+    results = []
+    for seed in range(seeds):
+        with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+            sys.argv = ["kernode", *overrides, f"seed={seed}", "figures=false"]
+            sys.argv.append(f"hydra.run.dir='{folder}'")
+            kernode()
+            results.append(json.loads(Path(folder, "results.json").read_text()))
+    return results
+
+
+def spread(values: Sequence[float], style: str = ".3g") -> str:
+    return f"{np.median(values):{style}} ({min(values):{style}} to {max(values):{style}})"
+
+
+def column(results: Results, key: str) -> list[float]:
+    return [result[key] for result in results]
+
+
+def header(*names: str) -> None:
+    print("\n| " + " | ".join(names) + " |\n" + "|---" * len(names) + "|", flush=True)
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def paper(options: argparse.Namespace) -> None:
+    header("Command", "Largest relative error", "Final loss / grid's least", "Final w")
+    for command in (
+        "experiment=micro",
+        "experiment=meanfield",
+        "experiment=meanfield loss=sampled",
+    ):
+        results = run(2 * options.seeds, command.split())
+        ratios = [result["loss"] / result["grid_min_loss"] for result in results]
+        errors = spread(column(results, "surrogate_max_rel_error"), ".1e")
+        row(f"`{command}`", errors, spread(ratios, ".4f"), spread(column(results, "w"), ".4f"))
+    header("Command", "Error of w, in % of 0.12")
+    for loss in ("w1", "w2"):
+        for trainer in ("paper", "surrogate"):
+            command = f"experiment=meanfield loss={loss} trainer={trainer}"
+            found = column(run(options.seeds, command.split()), "w")
+            row(f"`{command}`", spread([100 * abs(w / 0.12 - 1) for w in found], ".2f"))
+
+
+def transport(options: argparse.Namespace) -> None:
+    header("Overrides", "W2", "Evaluations", "Seconds")
+    for command in (
+        "model.pieces=1",
+        "trainer.lbfgs_steps=0",
+        "",
+        "trainer=mpc trainer.look_ahead=1",
+        "trainer=mpc trainer.look_ahead=2",
+        "trainer=mpc",
+        "trainer=mpc trainer.horizon=shrinking",
+    ):
+        results = run(options.seeds, ["experiment=transport", *command.split(), *options.set])
+        costs = (f"{np.median(column(results, key)):.0f}" for key in ("evaluations", "seconds"))
+        row(f"`{command}`" if command else "none", spread(column(results, "w2")), *costs)
+    header("Drift", "W2 with MPC", "W2 of the open-loop plan", "Ratio")
+    drift = ["experiment=transport", "trainer=mpc", "trainer.disturbance=0.1", *options.set]
+    results = run(options.seeds, drift)
+    closed, blind = np.array(column(results, "w2")), np.sqrt(column(results, "open_loop_loss"))
+    row(0.1, spread(closed), spread(blind), spread(closed / blind))
+
+
+def _baseline(
+    model: Any, x: np.ndarray, y: np.ndarray, splits: list[Any], score: Callable[..., float]
+) -> list[float]:
+    pipeline = make_pipeline(StandardScaler(), model)
+    return [score(pipeline.fit(x[a], y[a]).predict(x[b]), y[b]) for a, b in splits]
+
+
+def classify(options: argparse.Namespace) -> None:
+    import torch
+
+    header("Table", "kernode", "Logistic regression", "RBF SVM", "Mean of each", "Longest run")
+    for name in options.tables:
+        path, _, label = name.partition(":")
+        table = read_table(path) if label else builtin_table(name)
+        source = [f"data.path={path}", f"data.label={label}"] if label else [f"data={name}"]
+        results = run(options.seeds, ["experiment=classify", *source, *options.set])
+        x, names = table.numbers(results[0]["inputs"]).numpy(), table.labels(label or "label")
+        kept = ~np.isnan(x).any(1) & np.array([found is not None for found in names])
+        y = np.array([results[0]["classes"].index(names[row]) for row in np.flatnonzero(kept)])
+        splits = [split_rows(len(y), 0.2, seed, torch.tensor(y)) for seed in range(options.seeds)]
+        scores = [[100 * share for share in column(results, "test_accuracy")]] + [
+            _baseline(peer, x[kept], y, splits, lambda found, true: 100 * np.mean(found == true))
+            for peer in (LogisticRegression(max_iter=2000), SVC())
+        ]
+        means = ", ".join(f"{np.mean(values):.1f}" for values in scores)
+        seconds = f"{max(column(results, 'seconds')):.0f} s"
+        row(Path(path).stem, *(spread(values, ".1f") for values in scores), means, seconds)
+
+
+def regress(options: argparse.Namespace) -> None:
+    header("Table", "kernode", "Least squares", "RBF SVR")
+    for name in ("wave", "diabetes"):
+        results = run(options.seeds, ["experiment=regress", f"data={name}", *options.set])
+        table = builtin_table(name)
+        x, y = table.numbers(results[0]["inputs"]).numpy(), table.numbers(["target"]).numpy()[:, 0]
+        splits = [split_rows(len(y), 0.2, seed) for seed in range(options.seeds)]
+        errors = _baseline(
+            SVR(),
+            x,
+            (y - y.mean()) / y.std(),
+            splits,
+            lambda found, true: np.mean((found - true) ** 2),
+        )
+        ours, linear = (column(results, key) for key in ("test_rmse", "least_squares_test_rmse"))
+        row(name, spread(ours), spread(linear), spread(y.std() * np.sqrt(errors)))
+
+
+def main(argv: list[str]) -> None:
+    parts = {part.__name__: part for part in (paper, transport, classify, regress)}
+    parser = argparse.ArgumentParser(prog="benchmark.py experiments", description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--seeds", type=int, default=10, help="the paper's errors take twice these")
+    parser.add_argument(
+        "--tables",
+        nargs="+",
+        default=["iris", "moons", "circles", "wine", "breast_cancer"],
+        help="tables to classify: built-in names, or FILE:LABEL_COLUMN",
+    )
+    parser.add_argument("--set", nargs="+", default=[], help="further overrides, KEY=VALUE")
+    options = parser.parse_args(argv)
+    print("Medians over seeds, with the least and the greatest in brackets.")
+    for name in options.parts:
+        parts[name](options)

@@ -1,0 +1,129 @@
+"""Matrices that depend on time, and two scalar families of them."""
+
+import math
+from collections.abc import Callable
+from copy import copy
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from kernode.dynamics.controls import Time
+from kernode.dynamics.holder import TensorHolder, as_float_tensor
+from kernode.errors import InputError
+
+Matrix: TypeAlias = Tensor | Callable[[Tensor], Any]
+
+
+def power_weight(omega: float | Tensor, alpha: float | Tensor) -> Callable[[Time], Tensor]:
+    """Return the weight ``t ↦ ω t^α``, with values ``(1, 1)`` in float64.
+
+    Example:
+        >>> power_weight(-3.0, 2)(0.5)
+        tensor([[-0.7500]], dtype=torch.float64)
+    """
+    return partial(_power, _scalar("omega", omega), _scalar("alpha", alpha))
+
+
+def exponential_weight(omega: float | Tensor, alpha: float | Tensor) -> Callable[[Time], Tensor]:
+    """Return the weight ``t ↦ ω exp(α t)``, with values ``(1, 1)`` in float64.
+
+    Example:
+        >>> exponential_weight(-3.0, 4.0)(0.0)
+        tensor([[-3.]], dtype=torch.float64)
+    """
+    return partial(_exponential, _scalar("omega", omega), _scalar("alpha", alpha))
+
+
+def _power(omega: Tensor, alpha: Tensor, t: Time) -> Tensor:
+    return omega * torch.as_tensor(t, dtype=torch.float64) ** alpha
+
+
+def _exponential(omega: Tensor, alpha: Tensor, t: Time) -> Tensor:
+    return omega * torch.exp(alpha * t)
+
+
+def _scalar(name: str, value: float | Tensor) -> Tensor:
+    number = as_float_tensor(name, value)
+    if number.numel() != 1 or not number.isfinite().all():
+        raise InputError(f"{name} must be one finite number, not {value!r}.")
+    return number.double().reshape(1, 1)
+
+
+class TimeMatrix(TensorHolder):
+    """A constant matrix or a function of time, behind one interface.
+
+    Attributes:
+        shape: The shape of each value.
+        dtype: The dtype in which the caller gave it.
+    """
+
+    value: Tensor
+
+    def __init__(self, name: str, source: Matrix, t_probe: float) -> None:
+        super().__init__()
+        self.name = name
+        self.function = source if callable(source) else None
+        if self.function is None:
+            # A copy, so that changing the caller's tensor later cannot make a plan miss.
+            self.hold("value", as_float_tensor(name, source).clone())
+        probe = self(t_probe)
+        if probe.ndim != 2 or probe.numel() == 0:
+            raise InputError(
+                f"{name} must be one matrix, or a function from a time to one; got shape "
+                f"{tuple(probe.shape)}. Give a number the shape (1, 1), and loop over a batch."
+            )
+        self.shape, self.dtype, self.device = probe.shape, probe.dtype, probe.device
+
+    @property
+    def noise(self) -> float:
+        """The relative rounding that differs from one time to the next."""
+        return torch.finfo(torch.float64 if self.function is None else self.dtype).eps
+
+    def twin(self) -> "TimeMatrix":
+        """Return a module with the same values, which ``.to()`` moves without moving this one."""
+        twin = copy(self)
+        twin._buffers = dict(self._buffers)
+        return twin
+
+    def forward(self, t: float) -> Tensor:
+        if self.function is None:
+            return self.value
+        time = torch.tensor(t, dtype=torch.float64, device="cpu")
+        if isinstance(self.function, nn.Module):
+            time = time.to(next(self.function.parameters(), time))
+        value = self.function(time)
+        if isinstance(value, np.ndarray):
+            # The function may fill the same array at each call.
+            value = value.copy()
+        elif isinstance(value, list | tuple):
+            value = _stack(f"{self.name}(t)", value)
+        return as_float_tensor(f"{self.name}(t)", value)
+
+    def sample(self, times: np.ndarray) -> Tensor:
+        """Return checked float64 values ``(len(times), *shape)``."""
+        if self.function is None:
+            values = self.value.double().expand(len(times), *self.shape)
+        else:
+            each = [self(t) for t in times.tolist()]
+            if any(value.shape != self.shape for value in each):
+                raise InputError(f"{self.name}(t) must keep the shape {tuple(self.shape)}.")
+            values = torch.stack(each).double()
+        if not math.isfinite(values.detach().sum()):
+            raise InputError(
+                f"{self.name} holds NaN or infinity between t={times.min():g} and "
+                f"t={times.max():g}. It must be finite from t_start to t_final."
+            )
+        return values
+
+
+def _stack(name: str, rows: Any) -> Tensor:
+    """Convert nested lists without dropping the gradients of the tensors in them."""
+    if not isinstance(rows, list | tuple) or not rows:
+        return as_float_tensor(name, rows)
+    parts = [_stack(name, row) for row in rows]
+    if len({part.shape for part in parts}) > 1:
+        raise InputError(f"{name} must be one matrix, but its parts differ in shape.")
+    return torch.stack(parts)

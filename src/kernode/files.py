@@ -2,8 +2,9 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -12,23 +13,51 @@ from kernode.errors import DataError
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """Open a binary file that replaces ``path`` only once it is whole and on the disk."""
-    target = Path(path).expanduser()
-    draft = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.tmp")
+    """Open a binary file that replaces ``path`` only once it is whole and on the disk.
+
+    A symbolic link is written through, and a file that is replaced keeps its permissions. A
+    failure to write raises ``DataError``.
+
+    Example:
+        >>> path = getfixture("tmp_path") / "state.bin"
+        >>> with atomic_write(path) as file:
+        ...     _ = file.write(b"done")
+        >>> path.read_bytes()
+        b'done'
+    """
+    target = Path(os.path.realpath(os.path.expanduser(path)))  # noqa: PTH111 (never raises)
+    # Not tempfile, whose files only their owner may read.
+    draft = target.parent / f".{target.name[:40]}.{secrets.token_hex(6)}.tmp"
     try:
-        with draft.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
+        if target.exists() and not target.is_file():
+            raise DataError(f"Cannot write {path}: it is a folder or a device. Give a file's name.")
+        # The second descriptor outlives a wrapper, such as TextIOWrapper, that closes its file.
+        with draft.open("xb", buffering=0) as held:
+            with suppress(OSError):
+                shutil.copymode(target, draft)
+            with os.fdopen(os.dup(held.fileno()), "wb") as file:
+                yield file
+            os.fsync(held.fileno())
         draft.replace(target)
     except OSError as error:
         raise DataError(
-            f"Cannot write {target}: {error.strerror or error}. Check that its folder exists, is "
+            f"Cannot write {path}: {error.strerror or error}. Check that its folder exists, is "
             "writable and has room."
         ) from error
     finally:
-        if draft.exists():
+        with suppress(OSError):
             draft.unlink()
+    _sync_folder(target.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a renaming survive a power cut, except on Windows and some network file systems."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def check_format(payload: Any, file: Path, kind: str, newest: int) -> dict[str, Any]:

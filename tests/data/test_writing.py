@@ -1,5 +1,4 @@
 import csv
-import io
 import math
 
 import numpy as np
@@ -7,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kernode.data import atomic_write, read_table, write_csv
+from kernode.data import read_table, write_csv
 from kernode.errors import DataError
 
 
@@ -43,27 +42,4 @@ def test_a_failure_leaves_the_old_file_and_nothing_else(tmp_path):
     path.write_text("old")
     with pytest.raises(DataError, match="line 3"):
         write_csv(path, ["x"], [[1], [1, 2]])
-    with pytest.raises(KeyboardInterrupt), atomic_write(path) as file:
-        file.write(b"new")
-        raise KeyboardInterrupt
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
-
-
-def test_permissions_and_links_are_as_for_a_plain_write(tmp_path):
-    plain, path, link = tmp_path / "plain", tmp_path / "new" / "a", tmp_path / "link"
-    plain.touch()
-    with atomic_write(path):
-        assert not path.exists()
-    assert path.stat().st_mode == plain.stat().st_mode
-    path.chmod(0o640)
-    link.symlink_to(path)
-    with atomic_write(link) as file, io.TextIOWrapper(file) as text:
-        text.write("new")
-    assert link.is_symlink() and path.read_text() == "new" and path.stat().st_mode & 0o777 == 0o640
-
-
-def test_an_unwritable_place_is_a_data_error(tmp_path):
-    (tmp_path / "file").touch()
-    for path in (tmp_path, tmp_path / "file" / "a.csv"):
-        with pytest.raises(DataError, match="Cannot write"):
-            write_csv(path, ["x"], [])

@@ -1,6 +1,5 @@
 """Tables in and out, scaling, splits and the built-in data sets."""
 
-from kernode.data.atomic import atomic_write
 from kernode.data.builtin import BUILTIN_TABLES, builtin_table, transport_example
 from kernode.data.reader import read_table
 from kernode.data.scaling import Scaler, constant_columns
@@ -12,7 +11,6 @@ __all__ = [
     "BUILTIN_TABLES",
     "Scaler",
     "Table",
-    "atomic_write",
     "builtin_table",
     "constant_columns",
     "read_table",

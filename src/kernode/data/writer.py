@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterable, Sequence
 from numbers import Integral
 
-from kernode.data.atomic import atomic_write
 from kernode.errors import DataError
+from kernode.files import atomic_write
 
 Cell = str | float | int | None
 

@@ -35,6 +35,9 @@ REMARKED = {
     "padded title": ("Report,\n,\n" + CLEAN, "'Report' was skipped"),
     "title with delimiter": ("Report, final\n" + CLEAN, "'Report, final' was skipped"),
     "title over spaces": ("My data\n" + CLEAN.replace(",", " "), "'My data' was skipped"),
+    "title with a number": ("Run 3\n" + CLEAN.replace(",", " "), "'Run 3' was skipped"),
+    "semicolons in labels": ("x y k\n1.5 -2 a;b\n3 4.25 c;d\n", "holds text"),
+    "commas in labels": ("x\ty\tk\n1.5\t-2\t1,2,3,4\n3\t4.25\t5,6,7,8\n", "holds text"),
     "details": ("Name,Bob\nRows,2\n\n" + CLEAN, "'Rows,2' was skipped"),
     "many comments": ("# a; b; c\n" * 300 + CLEAN, "295 more lines"),
     "group names": ("size,size\n" + CLEAN, "'size,size' was skipped"),
@@ -86,6 +89,10 @@ def test_what_is_skipped_or_guessed_is_noted(read, values, name):
         ("# Source: me\n1.5\n2\n", [[1.5], [2]]),
         ("1,05\n2,5\n", [[1.05], [2.5]]),
         ("7", [[7]]),
+        ("Title\n#1\t1,5\n#2\t2,5\n", [[1.5], [2.5]]),
+        ("Title\n1 2.5\n2 NA\n", [[1, 2.5], [2, None]]),
+        ("1,5 2,5\n3,5 NA\n", [[1.5, 2.5], [3.5, None]]),
+        ("Group 1,5\nGroup 2,7\n", [[5], [7]]),
     ],
 )
 def test_no_header_loses_no_row(read, values, content, expected):

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import islice, takewhile
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from kernode.errors import DataError
 _NO_DELIMITER = "\x1f"
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _BETWEEN_SPACES = re.compile(r"[^ \t]+")
+_TWO_NUMBERS = re.compile(r"^[-+\d][-+\deE]* +[-+]?\d+( |$)")
 _STRUCTURED = re.compile(r'\s*(\{\s*"|\[\s*[\[{]|<(\?xml|!doctype|html|table))', re.IGNORECASE)
 
 
@@ -120,19 +122,30 @@ class _Trial:
         return [cells for cells in self.rows if len(cells) == self.width]
 
     @property
-    def regular(self) -> bool:
-        """Whether, below any title, all rows are equally wide."""
-        return all(len(cells) == self.width for cells in self.rows[-len(self.fitting) :])
+    def body(self) -> list[list[str]]:
+        """Rows from well below any title or header."""
+        return self.rows[len(self.rows) // 2 :][-40:]
 
     @property
+    def regular(self) -> bool:
+        return all(len(cells) == self.width for cells in self.body)
+
+    @cached_property
     def numeric_share(self) -> float:
-        """The share of numbers among the cells, well below any header."""
-        rows = self.fitting[len(self.fitting) // 2 :][-20:]
-        cells = [cell for cells in rows for cell in cells[:50] if cell.strip()]
-        # The pieces of "1, 2" and "1 ,2" do not count.
-        return sum(is_number(cell) and cell == cell.strip(",") for cell in cells) / (
-            len(cells) or 1
-        )
+        """The share of the digits that end up in numbers: a wrong delimiter strands some."""
+        total = in_numbers = 0
+        for cell in (cell for cells in self.body for cell in cells[:50]):
+            digits = sum(map(str.isdigit, cell))
+            total += digits
+            # The pieces of "1, 2" and "1 ,2" do not count.
+            in_numbers += digits * (is_number(cell) and cell == cell.strip(","))
+        return in_numbers / max(total, 1)
+
+    @property
+    def merit(self) -> tuple[bool, bool, int]:
+        # Commas rank last, as the likeliest to stand inside cells.
+        numeric = self.numeric_share > 0
+        return numeric and self.regular and self.delimiter != ",", numeric, len(self.fitting)
 
 
 def _try(path: Path, head: Iterable[str], delimiter: str) -> _Trial:
@@ -147,11 +160,10 @@ def _try(path: Path, head: Iterable[str], delimiter: str) -> _Trial:
 def _find_delimiter(path: Path, head: list[str], decimal: str | None, notes: list[str]) -> str:
     names = list(takewhile(is_comment, head))[-1:]
     head = ([line for line in head if not is_comment(line)] or head)[:HEAD_ROWS]
-    # Commas come last, as the likeliest to stand inside cells; max keeps the first of equals.
     trials = [_try(path, head, mark) for mark in "\t;|," if any(mark in line for line in head)]
     best = max(
         (trial for trial in trials if trial.width > 1),
-        key=lambda trial: len(trial.fitting),
+        key=lambda trial: trial.merit,
         default=None,
     )
     if _spaces_win(_try(path, head, " "), best):
@@ -169,14 +181,19 @@ def _spaces_win(spaced: _Trial, rival: _Trial | None) -> bool:
     if spaced.width < 2 or spaced.numeric_share == 0:
         return False
     if rival is None:  # Unless it is one name above labels such as "class 1".
-        labels = spaced.width == 2 and len(spaced.rows[0]) == 1 and spaced.numeric_share < 1
-        return not (labels and any(map(is_number, spaced.rows[1])))
-    if spaced.numeric_share < 1:
+        numbered = all(cells[0].isalpha() and cells[-1].isdigit() for cells in spaced.rows[1:])
+        return not (spaced.width == 2 and len(spaced.rows[0]) == 1 and numbered)
+    more_rows = len(spaced.fitting) - len(rival.fitting)
+    if more_rows < 0 or not spaced.regular:
         return False
-    if rival.delimiter == ",":  # As in "1,5 2,5".
-        return rival.numeric_share < 1 and len(spaced.fitting) >= len(rival.fitting)
-    aligned = spaced.regular and len(spaced.fitting) > len(rival.fitting)  # By runs of tabs.
-    return rival.delimiter == "\t" and aligned and not rival.regular
+    if rival.delimiter == "\t":  # Aligned by runs of tabs.
+        return spaced.numeric_share == 1 and not rival.regular
+    if rival.numeric_share == 0:
+        return more_rows > 0 or not rival.regular
+    # "1,5 2,5" has decimal commas, but "Group 1,5" is a label and a number.
+    glued = any(_TWO_NUMBERS.search(cell) for cells in rival.body for cell in cells)
+    better = rival.delimiter == "," and spaced.numeric_share > rival.numeric_share
+    return better and (glued or more_rows > 0)
 
 
 def _is_one_column(path: Path, head: list[str], decimal: str | None, notes: list[str]) -> bool:

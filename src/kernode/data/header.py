@@ -15,10 +15,10 @@ HEAD_ROWS = 200
 # Comments and blank lines do not count towards HEAD_ROWS, up to this many lines in all.
 HEAD_LINES = 5000
 
-_COMMENT = re.compile(r"\s*(#(?!N/A|NA\b|NV\b|[A-Z/0]+[!?])|%|```)")
-_COMMENT_SIGN = re.compile(r"^\s*(#+\s*(?=\S)|%+\s+)")
+_COMMENT = re.compile(r"\s*(#(?!\d|N/A|NA\b|NV\b|[A-Z/0]+[!?])|%|```)")
+_COMMENT_SIGN = re.compile(r"^\s*#+\s*(?=\S)")
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|units?|%|°[CF]?|deg|rad|years?|days?|min|sec|h|EUR|USD|[€$£]"
+    r"[(\[].*[)\]]|[Uu]nits?|%|°[CF]?|deg|rad|years?|days?|min|sec|h|EUR|USD|[€$£]"
     r"|[nµμumcdkMG]?(m|g|s|l|L|V|A|W|N|J|K|Pa|Hz|mol|bar)[²³23]?(/\w+)?"
 )
 _NAME_OF_TEXT = re.compile(r"id|name|label|class|sample|species|country|group|type|date|time")
@@ -28,7 +28,7 @@ _ASK = "Set data.header=true if it names the columns, or data.header=false if it
 
 
 def is_comment(text: str) -> bool:
-    """Whether a line starts as NumPy's and MATLAB's comments do. ``#N/A`` does not."""
+    """Whether a line starts as NumPy's and MATLAB's comments do. ``#N/A`` and ``#1`` do not."""
     return _COMMENT.match(text) is not None
 
 
@@ -161,9 +161,8 @@ class HeaderSearch:
         if not self._fits(cells) or is_comment(cells[0]) or self._is_detail(row):
             return False
         values = self._under_numbers(cells)
-        # With "Rows,344" above two columns of numbers, the header is still to come.
-        keyed = len(cells) == 2 and self._is_word(values[0] if values else "")
-        return any(map(is_number, values)) and not (keyed and len(values) == 2)
+        # Under "Run 3" or "Rows,344" the header may be still to come.
+        return sum(map(is_number, values)) > sum(map(self._is_word, values))
 
     def _may_be_data(self, row: int) -> bool:
         cells = self.cells[row]
@@ -177,8 +176,9 @@ class HeaderSearch:
     def _is_units(self, row: int) -> bool:
         if all(map(_RULE.fullmatch, filter(None, self.cells[row]))) and any(self.cells[row]):
             return True
-        cells = [cell for cell in self._under_numbers(self.cells[row]) if not is_missing(cell)]
-        return bool(cells) and all(_UNIT.fullmatch(cell) for cell in cells)
+        cells = [cell for cell in self.cells[row] if not is_missing(cell)]
+        has_unit = not all(map(is_missing, self._under_numbers(self.cells[row])))
+        return has_unit and all(_UNIT.fullmatch(cell) for cell in cells)
 
     def _names(self, row: int) -> list[str]:
         cells = self.cells[row]

@@ -102,7 +102,7 @@ def _collect(
 
 
 def _is_remark(cells: list[str], width: int, delimiter: str) -> bool:
-    """Whether a line among the data is a comment, rather than a row that starts like ``#1``."""
+    """Whether a line among the data is a comment, rather than a row that starts like ``#fff``."""
     if not is_comment(cells[0]):
         return False
     if delimiter == " " and not cells[0].strip("#%"):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from kernode.errors import check_choice
+from kernode.errors import InputError, check_choice
 
 Activation = Callable[[Tensor], Tensor]
 
@@ -31,6 +31,8 @@ ACTIVATIONS: dict[str, Activation] = {
 
 def resolve_activation(activation: str | Activation) -> Activation:
     """Return the built-in activation of that name; a callable passes through."""
+    if isinstance(activation, type):
+        raise InputError(f"activation is a class. Pass an instance, {activation.__name__}().")
     if callable(activation):
         return activation
     check_choice("activation", activation, ACTIVATIONS)

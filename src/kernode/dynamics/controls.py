@@ -1,6 +1,6 @@
 """Controls: the weight ``w(t)`` and bias ``b(t)`` of the vector field."""
 
-import math
+from abc import abstractmethod
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from kernode.dynamics.holder import TensorHolder, as_float_tensor
+from kernode.dynamics.holder import TensorHolder, as_float_tensor, is_customised
 from kernode.dynamics.time_grid import Knots
 from kernode.errors import InputError
 
@@ -49,13 +49,15 @@ class Control(TensorHolder):
     stepwise: bool = False
     samples: int | None = None
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # A new ``forward`` may depend on time, whatever its parent's did.
+        if "forward" in vars(cls) and "stepwise" not in vars(cls):
+            cls.stepwise = False
+
     def piece(self, start: float, end: float) -> Piece:
         """Return the control on ``[start, end]``, an interval with no knot inside."""
-        # Staying just inside the knots picks this side of a jump.
-        knots, slack = self.breaks.times, self.breaks.slack
-        index = bisect_right(knots, (start + end) / 2)
-        low = max(start, math.nextafter(knots[index - 1] + slack, end)) if index else start
-        high = min(end, math.nextafter(knots[index] - slack, start)) if index < len(knots) else end
+        low, high = self.breaks.clear_of_jumps(start, end)
         return Piece(lambda t: self(min(max(float(t), low), high)))
 
     def _set_shape(self, w_shape: Sequence[int], b_shape: Sequence[int], pieces: str = "") -> None:
@@ -108,6 +110,8 @@ class ConstantControl(Control):
         return self.w, self.b
 
     def piece(self, start: float, end: float) -> Piece:
+        if is_customised(self, ConstantControl):
+            return super().piece(start, end)
         held = self.w.view_as(self.w), self.b.view_as(self.b)
         return Piece(lambda t: held, held)
 
@@ -117,15 +121,18 @@ class _KnottedControl(Control):
 
     w: Tensor
     b: Tensor
+    _one_value_each_knot: bool
 
     def __init__(self, w: Tensor, b: Tensor, knots: Tensor | Sequence[float]) -> None:
         super().__init__()
         self.hold("w", w)
         self.hold("b", b)
-        self._set_shape(self.w.shape, self.b.shape, "K, " if self.stepwise else "K + 1, ")
+        self._set_shape(
+            self.w.shape, self.b.shape, "K + 1, " if self._one_value_each_knot else "K, "
+        )
         self.breaks = Knots.parse(knots, bounding=True)
         values, given = self.w.shape[-3], len(self.breaks.times)
-        wanted = values + 1 if self.stepwise else values
+        wanted = values if self._one_value_each_knot else values + 1
         if given != wanted or given < 2:
             raise InputError(
                 f"{type(self).__name__} with {values} values of w needs {wanted} knots, and at "
@@ -139,12 +146,21 @@ class _KnottedControl(Control):
 
     def forward(self, t: Time) -> tuple[Tensor, Tensor]:
         time = float(t.detach()) if isinstance(t, Tensor) else t
-        return self.piece(time + self.breaks.slack, time + self.breaks.slack).at(t)
+        return self._stored(self._index(time + self.breaks.slack_near(time))).at(t)
 
-    def _index(self, start: float, end: float) -> int:
+    def piece(self, start: float, end: float) -> Piece:
+        if is_customised(self, _KnottedControl):
+            return super().piece(start, end)
+        return self._stored(self._index((start + end) / 2))
+
+    @abstractmethod
+    def _stored(self, index: int) -> Piece:
+        """Return the control between knot ``index`` and the next."""
+
+    def _index(self, time: float) -> int:
         # Adaptive solvers look past the last knot, so the outer pieces extend.
         knots = self.breaks.times
-        return min(max(bisect_right(knots, (start + end) / 2) - 1, 0), len(knots) - 2)
+        return min(max(bisect_right(knots, time) - 1, 0), len(knots) - 2)
 
     def get_extra_state(self) -> Tensor:
         return torch.tensor([self.breaks.slack, *self.breaks.times], dtype=torch.float64)
@@ -169,9 +185,9 @@ class PiecewiseControl(_KnottedControl):
     """
 
     stepwise = True
+    _one_value_each_knot = False
 
-    def piece(self, start: float, end: float) -> Piece:
-        index = self._index(start, end)
+    def _stored(self, index: int) -> Piece:
         held = self.w[..., index, :, :], self.b[..., index, :]
         return Piece(lambda t: held, held)
 
@@ -190,8 +206,9 @@ class PiecewiseLinearControl(_KnottedControl):
         tensor([3.])
     """
 
-    def piece(self, start: float, end: float) -> Piece:
-        index = self._index(start, end)
+    _one_value_each_knot = True
+
+    def _stored(self, index: int) -> Piece:
         low, high = self.breaks.times[index : index + 2]
         w, b = self.w[..., index : index + 2, :, :], self.b[..., index : index + 2, :]
 

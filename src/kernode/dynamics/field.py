@@ -1,11 +1,13 @@
 """The vector field that every model shares."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
 from kernode.dynamics.activations import ACTIVATIONS, Activation, resolve_activation
 from kernode.dynamics.controls import Control, Time
-from kernode.dynamics.holder import as_float_tensor
+from kernode.dynamics.holder import as_float_tensor, is_customised
 from kernode.errors import InputError
 
 
@@ -54,6 +56,19 @@ class VectorField(nn.Module):
             b = b.unsqueeze(-2)
         # A batch of 1 × 1 matrix products is several times slower than a broadcast.
         return self.activation(torch.addcmul(b, x, w) if x.shape[-1] == 1 else x @ w.mT + b)
+
+    def between(
+        self, start: float, end: float
+    ) -> tuple[Callable[[Time, Tensor], Tensor], tuple[Tensor, ...]]:
+        """Return the field on an interval with no knot inside, and its ``Piece.tensors``.
+
+        It is smooth up to both ends, and runs any hook or subclass's ``forward``.
+        """
+        if is_customised(self, VectorField):
+            low, high = self.control.breaks.clear_of_jumps(start, end)
+            return lambda t, x: self(min(max(float(t), low), high), x), ()
+        piece = self.control.piece(start, end)
+        return lambda t, x: self.velocity(x, *piece.at(t)), piece.tensors
 
     def initial_state(self, x: Tensor) -> Tensor:
         """Check samples ``(..., M, d)`` and broadcast them to ``(*batch, M, d)``."""

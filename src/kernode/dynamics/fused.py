@@ -1,6 +1,8 @@
 """The ResNet's fused CPU path: when it applies, when it pays, and how a field is handed to it."""
 
 import math
+import warnings
+from functools import cache
 from typing import Any, Literal
 
 import torch
@@ -11,7 +13,7 @@ from kernode.dynamics.field import VectorField, check_field
 from kernode.dynamics.fused_cost import Work, startup_seconds
 from kernode.dynamics.fused_rule import Ledger, field_obstacle, tensor_obstacle
 from kernode.dynamics.fused_schedule import schedules
-from kernode.dynamics.time_grid import check_steps
+from kernode.dynamics.time_grid import Knots, check_steps
 from kernode.errors import InputError
 
 # A tile's rows live on the thread's stack.
@@ -26,7 +28,8 @@ def choose_backend(
     """Return the backend that finishes the planned work sooner, compilation included.
 
     The answer depends only on the arguments' types and sizes. Pass it to each ``ResNet`` of a
-    run, and the run repeats, or resumes, bit for bit.
+    run, and the run repeats, or resumes, bit for bit. Before it answers ``fused`` it compiles the
+    kernels; if Numba cannot, it warns and answers ``torch``.
 
     Args:
         field: A field like those of the run, with the same batch.
@@ -47,7 +50,8 @@ def choose_backend(
     if obstacle(field, x):
         return "torch"
     saving = calls * _work(field, x, steps).saving(gradients)
-    return "fused" if saving >= startup_seconds(gradients) else "torch"
+    worthwhile = saving >= startup_seconds(gradients)
+    return "fused" if worthwhile and _compiles(field, x, gradients) else "torch"
 
 
 def obstacle(field: VectorField, x: Tensor) -> str | None:
@@ -82,7 +86,34 @@ def _fits(tensor: Tensor, ending: tuple[int, ...], x: Tensor) -> bool:
 def pays(ledger: Ledger, field: VectorField, x: Tensor, steps: int) -> bool:
     """Count this call in ``ledger``, and return whether to run it fused."""
     gradients = _needs_gradients(field, x)
-    return ledger.fuses(_work(field, x, steps).saving(gradients), startup_seconds(gradients))
+    worthwhile = ledger.fuses(_work(field, x, steps).saving(gradients), startup_seconds(gradients))
+    return worthwhile and _compiles(field, x, gradients)
+
+
+def compiler_obstacle(field: VectorField, x: Tensor) -> str | None:
+    """Compile the kernels for this call, and return why that failed, or ``None``."""
+    return _rehearse(str(field.activation_name), x.shape[-1], x.dtype, _needs_gradients(field, x))
+
+
+def _compiles(field: VectorField, x: Tensor, gradients: bool) -> bool:
+    reason = _rehearse(str(field.activation_name), x.shape[-1], x.dtype, gradients)
+    if reason:
+        message = f"Using the slower torch loop, because {reason}. Reinstall or enable Numba."
+        warnings.warn(message, RuntimeWarning, stacklevel=1)
+    return reason is None
+
+
+@cache
+def _rehearse(activation: str, dim: int, dtype: torch.dtype, gradients: bool) -> str | None:
+    """Run the kernels on one sample, so that none can fail in the middle of a reverse pass."""
+    try:
+        from kernode.dynamics.fused_autograd import rehearse
+
+        rehearse(activation, dim, dtype, gradients, next(schedules(0.0, 1.0, 1, Knots(), None)))
+    except Exception as error:  # A broken Numba or LLVM fails in many ways.
+        cause = str(error).strip().partition("\n")[0]
+        return f"Numba cannot compile the kernels ({type(error).__name__}: {cause})"
+    return None
 
 
 def fused_flow(field: VectorField, x: Tensor, t_start: float, t_final: float, steps: int) -> Tensor:

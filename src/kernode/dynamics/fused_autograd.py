@@ -37,6 +37,18 @@ def euler_steps(x: Tensor, w: Tensor, b: Tensor, activation: str, schedule: Sche
     return _forward(x, _prepare(x, w, b, activation, schedule))
 
 
+def rehearse(
+    activation: str, dim: int, dtype: torch.dtype, gradients: bool, schedule: Schedule
+) -> None:
+    """Compile the kernels, or load them, by moving one sample along a schedule of one piece."""
+    w = torch.zeros(1, dim, dim, dtype=dtype, device="cpu")
+    x = b = w[:, 0]
+    call = _prepare(x, w, b, activation, schedule)
+    out = _forward(x, call)
+    if gradients:
+        _reverse(out, call, 1, True)
+
+
 class _EulerSteps(torch.autograd.Function):
     @staticmethod
     def forward(

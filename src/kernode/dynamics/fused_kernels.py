@@ -84,7 +84,9 @@ class _Tile:
     def step(self, x: Memory, w: Memory, b: Memory, size: Value, memos: Memory | None) -> None:
         """Emit ``x += size σ(w x + b)``."""
         z = self.new_rows()
-        if self.scales_control:
+        # Scaling rounds an exact zero away, and ReLU's slope would then differ from torch's.
+        scales = self.scales_control and memos is None
+        if scales:
             # LLVM lifts these products out of the loop over steps. What remains of the update is
             # an addition, which runs on other ports than the multiplications.
             w, b = self._scaled(w, size, self.dim**2), self._scaled(b, size, self.dim)
@@ -93,7 +95,7 @@ class _Tile:
             velocity = self.activation.value(self.program, z[row])
             if memos is not None:
                 memos[row] = self.activation.memo(self.program, z[row], velocity)
-            x[row] = x[row] + velocity if self.scales_control else velocity.fma(size, x[row])
+            x[row] = x[row] + velocity if scales else velocity.fma(size, x[row])
 
     def _scaled(self, numbers: Memory, factor: Value, count: int) -> Memory:
         scaled = self.program.local(numbers, count)

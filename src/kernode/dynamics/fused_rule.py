@@ -10,6 +10,7 @@ from torch.autograd import forward_ad
 
 from kernode.dynamics.controls import ConstantControl, PiecewiseControl, PiecewiseLinearControl
 from kernode.dynamics.field import VectorField
+from kernode.dynamics.holder import has_hooks
 
 BACKENDS = ("auto", "torch", "fused", "compile")
 STORED_CONTROLS = (ConstantControl, PiecewiseControl, PiecewiseLinearControl)
@@ -38,16 +39,6 @@ class Ledger:
             return True
         self.missed += saving
         return False
-
-
-def has_hooks(module: nn.Module) -> bool:
-    """Return whether calling ``module`` would run a hook of its own."""
-    return bool(
-        module._forward_hooks
-        or module._forward_pre_hooks
-        or module._backward_hooks
-        or module._backward_pre_hooks
-    )
 
 
 def field_obstacle(field: VectorField) -> str | None:

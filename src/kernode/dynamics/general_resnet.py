@@ -1,6 +1,7 @@
 """A residual network whose layers may differ in width."""
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -31,6 +32,22 @@ class _Layer(TensorHolder):
                 f"Layer {index} needs a skip matrix ({rows}, {columns}), as its weight is; got "
                 f"{tuple(self.skip.shape)}."
             )
+
+    def check(self, index: int, x: Tensor) -> None:
+        """Raise unless this layer can take ``x``."""
+        if x.ndim < 2 or x.shape[-1] != self.w.shape[-1]:
+            raise InputError(
+                f"Layer {index} takes (M, {self.w.shape[-1]}) but receives {tuple(x.shape)}. "
+                "Make the widths of x and of the weights agree."
+            )
+        batches = x.shape[:-2], self.w.shape[:-2], self.b.shape[:-1], self.skip.shape[:-2]
+        try:
+            torch.broadcast_shapes(*batches)
+        except RuntimeError:
+            raise InputError(
+                f"In layer {index}, the batches of x, w, b and the skip matrix do not broadcast: "
+                f"{', '.join(str(tuple(batch)) for batch in batches)}. Give them one batch shape."
+            ) from None
 
 
 class GeneralResNet(nn.Module):
@@ -73,19 +90,18 @@ class GeneralResNet(nn.Module):
         self.step_size = step_size
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.trajectory(x)[-1]
+        return deque(self._states(x), maxlen=1)[0]
 
     def trajectory(self, x: Tensor) -> list[Tensor]:
         """Return the input and each layer's output; a list, because the widths differ."""
-        states = [as_float_tensor("x", x)]
+        return list(self._states(x))
+
+    def _states(self, x: Tensor) -> Iterator[Tensor]:
+        x = as_float_tensor("x", x)
+        yield x
         for index, layer in enumerate(self.layers):
             assert isinstance(layer, _Layer)
-            x = states[-1]
-            if x.ndim < 2 or x.shape[-1] != layer.w.shape[-1]:
-                raise InputError(
-                    f"Layer {index} takes (M, {layer.w.shape[-1]}) but receives "
-                    f"{tuple(x.shape)}. Make the widths of x and of the weights agree."
-                )
+            layer.check(index, x)
             residual = self.activation(x @ layer.w.to(x).mT + layer.b.to(x).unsqueeze(-2))
-            states.append(x @ layer.skip.to(x).mT + self.step_size * residual)
-        return states
+            x = x @ layer.skip.to(x).mT + self.step_size * residual
+            yield x

@@ -1,5 +1,6 @@
 """A module that keeps the caller's own tensors, so that gradients reach them."""
 
+from collections.abc import Callable
 from copy import deepcopy
 from typing import Any, Self
 
@@ -33,6 +34,18 @@ class TensorHolder(nn.Module):
         else:
             self.register_buffer(name, as_float_tensor(name, value))
 
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        # A converted copy would no longer follow the optimiser that updates the caller's tensor,
+        # so ``.to()`` converts that tensor itself, as it does a parameter.
+        for buffer in self.buffers(recurse=False):
+            if buffer.is_leaf and buffer.requires_grad:
+                moved = fn(buffer.detach())
+                if torch._has_compatible_shallow_copy_type(buffer, moved):
+                    gradient, buffer.grad = buffer.grad, None
+                    buffer.data = moved
+                    buffer.grad = None if gradient is None else fn(gradient)
+        return super()._apply(fn, recurse)
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # torch refuses to copy the result of a computation that records gradients.
         for buffer in self.buffers(recurse=False):
@@ -41,3 +54,19 @@ class TensorHolder(nn.Module):
         twin = memo[id(self)] = type(self).__new__(type(self))
         twin.__setstate__(deepcopy(self.__getstate__(), memo))
         return twin
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Return whether calling ``module`` would run a hook of its own."""
+    return bool(
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+    )
+
+
+def is_customised(module: nn.Module, base: type[nn.Module]) -> bool:
+    """Return whether calling ``module`` runs a hook, or another ``forward`` than ``base``'s."""
+    replaced = type(module).forward is not base.forward or "forward" in vars(module)
+    return replaced or has_hooks(module)

@@ -1,11 +1,14 @@
 """The neural ODE, solved by torchdiffeq once for each smooth interval of the control."""
 
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from kernode.dynamics.adjoint import gradient_sources, largest_rate, stretches
 from kernode.dynamics.field import VectorField, check_field
 from kernode.dynamics.time_grid import (
     Trajectory,
@@ -19,8 +22,11 @@ from kernode.dynamics.time_grid import (
 from kernode.errors import DivergenceError, InputError, check_choice
 
 FIXED_STEP_METHODS = ("euler", "midpoint", "heun2", "heun3", "rk4")
-ADAPTIVE_METHODS = ("dopri5", "dopri8", "bosh3", "fehlberg2", "adaptive_heun")
+_ORDERS = {"dopri5": 5, "dopri8": 8, "bosh3": 3, "fehlberg2": 2, "adaptive_heun": 2}
+ADAPTIVE_METHODS = tuple(_ORDERS)
 _DEFAULT_STEPS = 100
+# Not a whole number: torchdiffeq skips all later stops after a step that ends on one by chance.
+_FEWEST_VARYING_STEPS = 5 * math.pi
 
 
 class NeuralODE(nn.Module):
@@ -33,8 +39,8 @@ class NeuralODE(nn.Module):
         atol: Its absolute tolerance.
         method: One of ``ADAPTIVE_METHODS`` or ``FIXED_STEP_METHODS``.
         steps: A fixed-step method's number of steps, 100 if not given.
-        adjoint: Get gradients by solving backwards, in constant memory. They are then those of
-            the exact flow up to the solver's error, not those of the steps taken.
+        adjoint: Get gradients by solving backwards, in memory that does not grow with the steps.
+            They are those of the exact flow up to the solver's error, not of the steps taken.
         t_start: The time at the input.
         max_steps: An adaptive method raises ``DivergenceError`` after this many in one interval.
 
@@ -70,7 +76,7 @@ class NeuralODE(nn.Module):
         self.field = check_field(field)
         self.t_start, self.t_final = check_interval(t_start, t_final)
         self.rtol, self.atol, self.method, self.adjoint = rtol, atol, method, adjoint
-        self.max_steps = check_steps(max_steps)
+        self.max_steps = check_steps(max_steps, "max_steps")
         self.steps: int | None = None
         if method in FIXED_STEP_METHODS:
             self.steps = check_steps(_DEFAULT_STEPS if steps is None else steps)
@@ -80,7 +86,10 @@ class NeuralODE(nn.Module):
         if self.steps is None:
             return self._adaptive_states(x, [self.t_final])[-1]
         for run in step_runs(self.t_start, self.t_final, self.steps, self.field.control.breaks):
-            x = self._solve(x, [run.start, run.end], _equal_steps(run.steps))[-1]
+            parts = min(self._stretches(run.start, run.end), run.steps)
+            for first, last in pairwise(run.steps * part // parts for part in range(parts + 1)):
+                end = run.end if last == run.steps else run.start + last * run.size
+                x = self._solve(x, [run.start + first * run.size, end], last - first)[-1]
         return x
 
     def trajectory(self, x: Tensor, times: Sequence[float] | Tensor | None = None) -> Trajectory:
@@ -102,7 +111,7 @@ class NeuralODE(nn.Module):
             )
         states = [x]
         for run in step_runs(self.t_start, self.t_final, self.steps, self.field.control.breaks):
-            path = self._solve(x, uniform_times(run.start, run.end, run.steps).tolist(), {})
+            path = self._solve(x, uniform_times(run.start, run.end, run.steps).tolist())
             x = path[-1]
             if run.on_grid:
                 states.extend(path[1:])
@@ -111,45 +120,75 @@ class NeuralODE(nn.Module):
     def _adaptive_states(self, x: Tensor, times: list[float]) -> list[Tensor]:
         reached = {self.t_start: x}
         for start, end in smooth_intervals(self.t_start, self.t_final, self.field.control.breaks):
-            stops = [start, *(t for t in times if start < t < end), end]
-            options = {
-                "step_t": torch.tensor(stops, dtype=torch.float64, device=x.device),
-                "max_num_steps": self.max_steps,
-                "norm": _largest_entry,
-            }
-            reached.update(zip(stops, self._solve(reached[start], stops, options), strict=True))
+            even = uniform_times(start, end, self._stretches(start, end)).tolist()
+            for low, high in pairwise([start, *even[1:-1], end]):
+                stops = [low, *(t for t in times if low < t < high), high]
+                reached.update(zip(stops, self._solve(reached[low], stops), strict=True))
         return [reached[t] for t in times]
 
-    def _solve(self, x: Tensor, times: list[float], options: dict[str, Any]) -> Tensor:
+    def _stretches(self, start: float, end: float) -> int:
+        backwards = self.adjoint and torch.is_grad_enabled()
+        return stretches(self.field.control, start, end) if backwards else 1
+
+    def _longest_step(self, x: Tensor, start: float, end: float) -> float:
+        """Bound the step where the error in the state would say nothing."""
+        control, longest = self.field.control, math.inf
+        if not control.stepwise:
+            # From a calm start, steps grow tenfold each time and can leap over a whole pulse.
+            longest = (self.t_final - self.t_start) / _FEWEST_VARYING_STEPS
+        if self.adjoint or not torch.is_grad_enabled():
+            return longest
+        velocity = self.field.between(start, end)[0](start, x)
+        if not velocity.requires_grad:
+            return longest
+        # Samples at rest are exact with any step, but the gradient through that step is not.
+        speed, size = (part.detach().abs().amax((-2, -1)) for part in (velocity, x))
+        accuracy = max(self.rtol, self.atol)
+        resting = speed * (end - start) * math.sqrt(accuracy) < self.atol + self.rtol * size
+        if resting.any() and (rate := largest_rate(control, start, end)):
+            accurate = accuracy ** (1 / _ORDERS[self.method]) / rate
+            longest = min(longest, max(accurate, math.sqrt(2) * (end - start) / self.max_steps))
+        return longest
+
+    def _solve(self, x: Tensor, times: list[float], steps: int | None = None) -> Tensor:
+        """Return the states at ``times``; a fixed-step method takes ``steps``, or one each."""
         # torchdiffeq imports SciPy, which users of the ResNet need not wait for.
         from torchdiffeq import odeint, odeint_adjoint
 
         if x.numel() == 0:
             return x.expand(len(times), *x.shape)
-        piece = self.field.control.piece(times[0], times[-1])
+        start, end = times[0], times[-1]
+        field, tensors = self.field.between(start, end)
 
-        def velocity(t: Tensor, state: Tensor) -> Tensor:
-            return self.field.velocity(state, *piece.at(t.detach()))
+        # The solver rounds times to the dtype of x, so its clock starts from 0.
+        def velocity(elapsed: Tensor, state: Tensor) -> Tensor:
+            return field(start + elapsed.detach().double(), state)
 
-        grid = torch.tensor(times, dtype=torch.float64, device=x.device)
+        grid = torch.tensor(times, dtype=torch.float64, device=x.device) - start
+        options: dict[str, Any] = {} if steps is None else _equal_steps(steps)
+        if self.steps is None:
+            options = {
+                "step_t": grid,
+                "max_step": self._longest_step(x, start, end),
+                "max_num_steps": self.max_steps,
+                "norm": _largest_entry,
+            }
         settings = {"rtol": self.rtol, "atol": self.atol, "method": self.method, "options": options}
         try:
             if not (self.adjoint and torch.is_grad_enabled()):
                 return odeint(velocity, x, grid, **settings)
-            probe_times = uniform_times(times[0], times[-1], 16)
-            probes = [velocity(t, x.detach()) for t in probe_times]
-            sources = _gradient_sources(probes, piece.tensors)
-            backward = {**options, "norm": _largest_entry} if self.steps is None else options
+            probes = [velocity(t, x.detach()) for t in uniform_times(0.0, end - start, 16)]
+            sources = gradient_sources(probes, tensors)
             return odeint_adjoint(
-                velocity, x, grid, adjoint_params=sources, adjoint_options=backward, **settings
+                velocity, x, grid, adjoint_params=sources, adjoint_options={**options}, **settings
             )
         except AssertionError as error:
             if not any(sign in str(error) for sign in ("underflow", "non-finite", "max_num_steps")):
                 raise
             raise DivergenceError(
-                f"The flow diverged or is too stiff for {self.method} on [{times[0]:g}, "
-                f"{times[-1]:g}]. Look for NaN in x and the control, then reduce the weights or "
-                "t_final, loosen rtol, or raise max_steps."
+                f"The flow diverged or is too stiff for {self.method} on [{start:g}, {end:g}]. "
+                "Look for NaN in x and the control, then reduce the weights or t_final, "
+                "loosen rtol, or raise max_steps."
             ) from error
 
     def extra_repr(self) -> str:
@@ -169,22 +208,3 @@ def _largest_entry(error: Tensor | tuple[Tensor, ...]) -> Tensor:
     """Measure by the worst entry: in a mean, still samples would hide a moving one."""
     parts = (error,) if isinstance(error, Tensor) else error
     return torch.stack([part.detach().abs().max().double() for part in parts]).max()
-
-
-def _gradient_sources(outputs: Iterable[Tensor], known: Sequence[Tensor]) -> tuple[Tensor, ...]:
-    """Return ``known`` and every other leaf that ``outputs`` depend on.
-
-    The adjoint method gives no gradient to a tensor that it is not told of, such as one that a
-    user's function closes over.
-    """
-    sources = [tensor for tensor in known if tensor.requires_grad]
-    seen = {None, *(tensor.grad_fn for tensor in sources)}
-    pending = [output.grad_fn for output in outputs]
-    while pending:
-        node: Any = pending.pop()
-        if node not in seen:
-            seen.add(node)
-            if hasattr(node, "variable"):
-                sources.append(node.variable)
-            pending.extend(parent for parent, _ in node.next_functions)
-    return tuple(sources)

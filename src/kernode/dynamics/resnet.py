@@ -1,20 +1,17 @@
 """The residual network: explicit Euler steps along the vector field."""
 
-import math
-from bisect import bisect_right
 from collections import deque
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor, nn
 
-from kernode.dynamics.controls import Control, PiecewiseLinearControl
 from kernode.dynamics.field import VectorField, check_field
-from kernode.dynamics.fused import fused_flow, obstacle, pays
+from kernode.dynamics.fused import compiler_obstacle, fused_flow, obstacle, pays
 from kernode.dynamics.fused_compile import compiled
-from kernode.dynamics.fused_rule import BACKENDS, STORED_CONTROLS, Ledger, has_hooks
+from kernode.dynamics.fused_rule import BACKENDS, Ledger
+from kernode.dynamics.holder import is_customised
 from kernode.dynamics.time_grid import (
-    Run,
     Trajectory,
     check_interval,
     check_steps,
@@ -88,55 +85,32 @@ class ResNet(nn.Module):
             return x.numel() > 0 and pays(self._ledger, self.field, x, self.steps)
         if self.backend != "fused":
             return False
-        if reason := obstacle(self.field, x):
+        if reason := obstacle(self.field, x) or compiler_obstacle(self.field, x):
             raise InputError(
                 f"backend='fused' cannot run here: {reason}. Use backend='auto' or 'torch'."
             )
         return x.numel() > 0
 
     def _layers(self, x: Tensor) -> Iterator[Tensor]:
-        control, intercepted = self.field.control, _is_intercepted(self.field)
-        for run in step_runs(self.t_start, self.t_final, self.steps, control.breaks):
-            piece, size = control.piece(run.start, run.end), run.size
-            compiled_size = x.new_full((), size) if self.backend == "compile" else None
+        field = self.field
+        compiles = self.backend == "compile" and not is_customised(field, VectorField)
+        for run in step_runs(self.t_start, self.t_final, self.steps, field.control.breaks):
+            if compiles:
+                piece, size = field.control.piece(run.start, run.end), x.new_full((), run.size)
+            else:
+                velocity, _ = field.between(run.start, run.end)
             for step in range(run.steps):
-                t = run.start + step * size
-                if intercepted:
-                    x = torch.add(x, self.field(_past_jump(t, run, control), x), alpha=size)
-                elif compiled_size is None:
-                    x = torch.add(x, self.field.velocity(x, *piece.at(t)), alpha=size)
+                t = run.start + step * run.size
+                if compiles:
+                    x = compiled(_layer)(field, x.contiguous(), *piece.at(t), size)
                 else:
-                    x = compiled(_layer)(self.field, x.contiguous(), *piece.at(t), compiled_size)
+                    x = torch.add(x, velocity(t, x), alpha=run.size)
                 if run.on_grid:
                     yield x
 
     def extra_repr(self) -> str:
         times = f"t_start={self.t_start}, t_final={self.t_final}"
         return f"{times}, steps={self.steps}, backend={self.backend}"
-
-
-def _is_intercepted(field: VectorField) -> bool:
-    """Return whether ``field(t, x)`` runs user code that the faster ``piece.at`` would skip."""
-    control = field.control
-    if has_hooks(field) or _replaces_forward(field, VectorField):
-        return True
-    return any(
-        isinstance(control, kind) and (has_hooks(control) or _replaces_forward(control, kind))
-        for kind in STORED_CONTROLS
-    )
-
-
-def _replaces_forward(module: nn.Module, base: type[nn.Module]) -> bool:
-    return type(module).forward is not base.forward or "forward" in vars(module)
-
-
-def _past_jump(t: float, run: Run, control: Control) -> float:
-    """Return ``t``, moved just past the knot that opens ``run`` if the control may jump there."""
-    knots = control.breaks
-    index = bisect_right(knots.times, (run.start + run.end) / 2)
-    if not index or isinstance(control, PiecewiseLinearControl):
-        return t
-    return max(t, math.nextafter(knots.times[index - 1] + knots.slack, math.inf))
 
 
 def _layer(field: VectorField, x: Tensor, w: Tensor, b: Tensor, size: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Time steps that land on a control's knots. Times are Python floats, so no device is read."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from kernode.dynamics.holder import as_float_tensor
 from kernode.errors import InputError
 
 
@@ -39,28 +41,41 @@ class Knots:
         """Check the caller's knots, a 1-D tensor or a sequence of numbers."""
         if isinstance(knots, Tensor) and knots.requires_grad:
             raise InputError("Knots take no gradient. Pass knots.detach().")
-        given = torch.as_tensor(knots, dtype=None if hasattr(knots, "dtype") else torch.float64)
+        given = as_float_tensor("knots", knots)
         if given.ndim != 1:
             raise InputError(f"knots must have shape (K + 1,), not {tuple(given.shape)}.")
         times = tuple(given.double().tolist())
         if not all(map(math.isfinite, times)) or any(a >= b for a, b in pairwise(times)):
             raise InputError(f"knots must be finite and strictly increasing, not {list(times)}.")
-        eps = torch.finfo(given.dtype if given.is_floating_point() else torch.float64).eps
+        eps = torch.finfo(given.dtype).eps
         narrowest = min((b - a for a, b in pairwise(times)), default=math.inf)
         slack = min(4 * eps * max(map(abs, times), default=0.0), narrowest / 4)
         return cls(times, slack, bounding)
 
+    def slack_near(self, *times: float) -> float:
+        """Return the slack at these times: a far larger knot, such as 1e9, must not blur them."""
+        scale = 8 * max(map(abs, times))
+        largest = max(-self.times[0], self.times[-1]) if self.times else 0.0
+        return self.slack if scale >= largest else self.slack * scale / largest
+
+    def clear_of_jumps(self, start: float, end: float) -> tuple[float, float]:
+        """Return an interval with no knot inside, shrunk so that both ends lie on its side."""
+        knots, margin = self.times, 2 * self.slack_near(start, end)
+        index = bisect_right(knots, (start + end) / 2)
+        low = math.nextafter(knots[index - 1] + margin, math.inf) if index else start
+        high = math.nextafter(knots[index] - margin, -math.inf) if index < len(knots) else end
+        return max(start, low), min(end, high)
+
     def inside(self, t_start: float, t_final: float) -> list[float]:
         """Return the knots strictly between the two times, which the control must cover."""
-        if self.bounding and (
-            t_start < self.times[0] - self.slack or t_final > self.times[-1] + self.slack
-        ):
+        slack = self.slack_near(t_start, t_final)
+        if self.bounding and (t_start < self.times[0] - slack or t_final > self.times[-1] + slack):
             raise InputError(
                 f"The control is defined on [{self.times[0]:g}, {self.times[-1]:g}], but the flow "
                 f"runs over [{t_start:g}, {t_final:g}]. Extend the knots, or change t_start and "
                 "t_final."
             )
-        return [t for t in self.times if t_start + self.slack < t < t_final - self.slack]
+        return [t for t in self.times if t_start + slack < t < t_final - slack]
 
 
 class Run(NamedTuple):
@@ -92,10 +107,10 @@ def check_interval(t_start: float, t_final: float) -> tuple[float, float]:
     return float(t_start), float(t_final)
 
 
-def check_steps(steps: int) -> int:
+def check_steps(steps: int, name: str = "steps") -> int:
     """Return ``steps``, or raise unless it is a positive whole number."""
     if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 1:
-        raise InputError(f"steps must be a whole number of at least 1, not {steps!r}.")
+        raise InputError(f"{name} must be a whole number of at least 1, not {steps!r}.")
     return int(steps)
 
 
@@ -127,7 +142,7 @@ def step_runs(t_start: float, t_final: float, steps: int, knots: Knots) -> list[
         [(0.0, 0.5, 2), (0.5, 0.6, 1), (0.6, 0.75, 1), (0.75, 1.0, 1)]
     """
     span = t_final - t_start
-    slack = max(knots.slack, 8 * math.ulp(max(abs(t_start), abs(t_final))))
+    slack = max(knots.slack_near(t_start, t_final), 8 * math.ulp(max(abs(t_start), abs(t_final))))
     # Each cut maps its position, counted in steps, to its time.
     cuts: dict[float, float] = {0: t_start, steps: t_final}
     for knot in knots.inside(t_start, t_final):

@@ -17,11 +17,14 @@ _PLAIN_STEPS = 256
 _BLOCK_BYTES = 2**23
 
 
-def block_length(steps: int, state_bytes: int, saved_fields: int, force: bool) -> int | None:
-    """Return the number of steps between checkpoints, or ``None`` if they would not pay."""
+def checkpoints_pay(recorded_bytes: int, recorded_steps: int) -> bool:
+    """Return whether a backward pass is too large to record whole."""
+    return recorded_bytes > _PLAIN_BYTES or recorded_steps > _PLAIN_STEPS
+
+
+def block_length(steps: int, state_bytes: int, saved_fields: int) -> int:
+    """Return the number of steps between checkpoints."""
     step_bytes = state_bytes * saved_fields
-    if not force and steps <= _PLAIN_STEPS and steps * step_bytes <= _PLAIN_BYTES:
-        return None
     # The first needs the least memory; longer blocks have less overhead while they stay small.
     leanest, longest = math.sqrt(steps / saved_fields), math.sqrt(steps)
     return math.ceil(min(max(leanest, _BLOCK_BYTES / step_bytes), longest))
@@ -39,7 +42,7 @@ def run_stretches(
         if block is None:
             state = stretch.run(state, *stretch.tensors)
             continue
-        if sum(held.steps for held in pending) >= block:
+        if sum(held.steps for held in pending) + stretch.steps > block:
             state, pending = _checkpointed(state, pending, self_contained), []
         pending.append(stretch)
     return _checkpointed(state, pending, self_contained) if pending else state
@@ -76,15 +79,22 @@ class _Recomputed(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        higher_order, needed = torch.is_grad_enabled(), ctx.needs_input_grad[1:]
-        with torch.enable_grad():
-            # Views end the search here, although one input may depend on another.
-            inputs = [tensor.view_as(tensor) for tensor in ctx.saved_tensors]
-            result = ctx.run(*inputs)
-        sources = [tensor for tensor, wanted in zip(inputs, needed, strict=True) if wanted]
-        found = iter(
-            torch.autograd.grad(
-                result, sources, gradient, create_graph=higher_order, allow_unused=True
-            )
+        return None, *torch_gradients(
+            ctx.run, ctx.saved_tensors, ctx.needs_input_grad[1:], gradient
         )
-        return None, *(next(found) if wanted else None for wanted in needed)
+
+
+def torch_gradients(
+    run: Callable[..., Tensor], tensors: Sequence[Tensor], needed: Sequence[bool], gradient: Tensor
+) -> list[Tensor | None]:
+    """Within a backward pass, repeat ``run(*tensors)`` and pull ``gradient`` back through it."""
+    higher_order = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # Views end the search here, although one input may depend on another.
+        inputs = [tensor.view_as(tensor) for tensor in tensors]
+        result = run(*inputs)
+    sources = [tensor for tensor, wanted in zip(inputs, needed, strict=True) if wanted]
+    found = iter(
+        torch.autograd.grad(result, sources, gradient, create_graph=higher_order, allow_unused=True)
+    )
+    return [next(found) if wanted else None for wanted in needed]

@@ -4,7 +4,6 @@ Automatic steps are full CFL steps and one shorter last one. As a control speeds
 step grows from length zero, so the result is continuous in the control.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +17,7 @@ from torch import Tensor
 from kernode.dynamics import VectorField
 from kernode.dynamics.controls import Piece
 from kernode.meanfield.mesh import Mesh, peak_rate, without_rounding_below_zero
-from kernode.meanfield.scheme import Counts, Scheme, advance
+from kernode.meanfield.scheme import Counts, Scheme, Stepper
 
 Rows = NDArray[np.int64]
 Floats = NDArray[np.float64]
@@ -39,11 +38,26 @@ class Problem:
         """Return ``values`` in the mesh's dtype and on its device."""
         return torch.as_tensor(values, dtype=self.mesh.dtype, device=self.mesh.device)
 
-    def flattened(self, w: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-        """Return one value of the control as ``(P, d, d)`` and ``(P, d)``."""
+    def stacked(self, values: Sequence[tuple[Tensor, Tensor]], rows: Rows) -> tuple[Tensor, Tensor]:
+        """Return ``T`` values of the controls ``rows`` as ``(T, R, d, d)`` and ``(T, R, d)``."""
         batch, d = self.field.control.batch_shape, self.mesh.grid.dim
-        w, b = (part.to(self.mesh.device, self.mesh.dtype) for part in (w, b))
-        return w.expand(*batch, d, d).reshape(-1, d, d), b.expand(*batch, d).reshape(-1, d)
+
+        def stack(parts: Sequence[Tensor], *ending: int) -> Tensor:
+            shape = (*batch, *ending)
+            whole = torch.stack([p if p.shape == shape else p.expand(shape) for p in parts])
+            whole = whole.to(self.mesh.device, self.mesh.dtype).reshape(len(parts), -1, *ending)
+            if len(rows) == batch.numel():
+                return whole
+            return whole[:, torch.as_tensor(rows, device=whole.device)]
+
+        w, b = zip(*values, strict=True)
+        return stack(w, d, d), stack(b, d)
+
+    def step_sizes(self, durations: Floats, rate: Tensor, counts: Counts) -> tuple[Tensor, Tensor]:
+        """Return the length of each control's full steps, and of its last one."""
+        duration = self.tensor(durations)
+        full = duration / (rate * self.tensor(durations / self.cfl)).clamp(min=1)
+        return full, without_rounding_below_zero(duration - full * self.tensor(counts - 1.0))
 
     def peak_rates(self, w: Tensor, b: Tensor) -> Tensor:
         """Return the peak rate ``(...)`` for ``w`` ``(..., d, d)``; NaN if it is not finite."""
@@ -63,7 +77,7 @@ class Stretch(NamedTuple):
     steps: int
 
 
-class Leg(ABC):
+class Leg:
     """``counts[p]`` steps of control ``p`` from ``start`` to ``end``, all alike if ``equal``."""
 
     def __init__(self, problem: Problem, start: float, end: float, steps: int | None) -> None:
@@ -78,48 +92,74 @@ class Leg(ABC):
     def values(self, times: Sequence[float] | Floats, rows: Rows) -> tuple[Tensor, Tensor]:
         """Return ``w`` ``(T, R, d, d)`` and ``b`` ``(T, R, d)`` of the controls ``rows``."""
         piece = self.piece()
-        pairs = [self.problem.flattened(*piece.at(float(t))) for t in times]
-        w, b = (torch.stack(parts) for parts in zip(*pairs, strict=True))
-        if len(rows) == len(self.counts):
-            return w, b
-        index = torch.as_tensor(rows, device=w.device)
-        return w[:, index], b[:, index]
-
-    def step_sizes(self, rate: Tensor, counts: Counts) -> tuple[Tensor, Tensor]:
-        """Return the length of each control's full steps, and of its last one."""
-        full = self.duration / (rate * (self.duration / self.problem.cfl)).clamp(min=1)
-        last = self.duration - full * self.problem.tensor(counts - 1.0)
-        return full, without_rounding_below_zero(last)
-
-    @abstractmethod
-    def stretches(self, rows: Rows, longest: int) -> Iterator[Stretch]:
-        """Yield the steps of the controls ``rows``, at most ``longest`` at a time."""
+        return self.problem.stacked([piece.at(float(t)) for t in times], rows)
 
 
 class SteadyLeg(Leg):
     """The control is constant, so one set of face velocities serves every step."""
 
-    def stretches(self, rows: Rows, longest: int) -> Iterator[Stretch]:
-        w, b = (part[0] for part in self.values([self.start], rows))
-        counts = self.counts[rows]
-        total = int(counts.max())
-        for first in range(0, total, longest):
-            stop = min(first + longest, total)
-            yield Stretch(partial(self._run, counts, first, stop), (w, b), stop - first)
 
-    def _run(
-        self, counts: Counts, first: int, stop: int, state: Tensor, w: Tensor, b: Tensor
-    ) -> Tensor:
-        scheme, mesh = self.problem.scheme, self.problem.mesh
-        rates = mesh.rates(self.problem.field, w, b)
-        if self.equal:
-            sizes = self.problem.tensor(self.duration / counts)
-            return advance(scheme, mesh, state, rates, sizes, counts.clip(first, stop) - first)
-        full, last = self.step_sizes(peak_rate(rates), counts)
-        state = advance(scheme, mesh, state, rates, full, (counts - 1).clip(first, stop) - first)
-        if stop < counts.max():
-            return state
-        return advance(scheme, mesh, state, rates, last, np.ones_like(counts))
+class _Span(NamedTuple):
+    """The steps of a steady leg from ``first`` up to ``stop``."""
+
+    leg: Leg
+    first: int
+    stop: int
+
+
+def stretches(legs: Sequence[Leg], rows: Rows, longest: int, stepper: Stepper) -> Iterator[Stretch]:
+    """Yield the steps of the controls ``rows`` along ``legs``, at most ``longest`` at a time."""
+    # Steady legs share a stretch, since on a small grid their velocities cost more than the steps.
+    spans: list[_Span] = []
+    for leg in legs:
+        if isinstance(leg, VaryingLeg):
+            yield from leg.stretches(rows, longest, stepper)
+            continue
+        total, most = int(leg.counts[rows].max()), _TABLE_VALUES / len(rows) / leg.problem.mesh.size
+        for first in range(0, total, longest):
+            span = _Span(leg, first, min(first + longest, total))
+            if spans and (len(spans) + 1 > most or _length([*spans, span]) > longest):
+                yield _steady_stretch(spans, rows, stepper)
+                spans = []
+            spans.append(span)
+    if spans:
+        yield _steady_stretch(spans, rows, stepper)
+
+
+def steady_values(legs: Sequence[Leg], rows: Rows) -> tuple[Tensor, Tensor]:
+    """Return ``w`` ``(legs, R, d, d)`` and ``b`` ``(legs, R, d)`` of the controls ``rows``."""
+    return legs[0].problem.stacked([leg.piece().at(leg.start) for leg in legs], rows)
+
+
+def _length(spans: Sequence[_Span]) -> int:
+    return sum(span.stop - span.first for span in spans)
+
+
+def _steady_stretch(spans: Sequence[_Span], rows: Rows, stepper: Stepper) -> Stretch:
+    legs = [span.leg for span in spans]
+    problem, counts = legs[0].problem, np.stack([leg.counts[rows] for leg in legs])
+    durations = np.array([[leg.duration] for leg in legs])
+    first, stop = np.array([[span.first, span.stop] for span in spans]).T[..., None]
+
+    def run(state: Tensor, w: Tensor, b: Tensor) -> Tensor:
+        rates = problem.mesh.rates(problem.field, w.flatten(0, 1), b.flatten(0, 1))
+        if legs[0].equal:
+            sizes = problem.tensor(durations / counts)[:, None]
+            taken = counts.clip(first, stop) - first
+        else:
+            peaks = peak_rate(rates).view(counts.shape)
+            sizes = torch.stack(problem.step_sizes(durations, peaks, counts), 1)
+            ending = np.broadcast_to(stop == counts.max(1, keepdims=True), counts.shape)
+            taken = np.stack([(counts - 1).clip(first, stop) - first, ending], 1)
+        shares = _shares(rates.unflatten(0, (len(legs), 1, -1)), sizes).flatten(0, 1)[:, None]
+        return stepper(problem.scheme, problem.mesh, state, shares, taken.reshape(-1, len(rows)))
+
+    return Stretch(run, steady_values(legs, rows), _length(spans))
+
+
+def _shares(rates: Tensor, sizes: Tensor) -> Tensor:
+    """Multiply ``rates`` by the ``sizes`` of steps, which match their leading axes."""
+    return rates * sizes.reshape(*sizes.shape, *[1] * (rates.ndim - sizes.ndim))
 
 
 class Table(NamedTuple):
@@ -156,10 +196,11 @@ class VaryingLeg(Leg):
             sizes = (steps[:, None] < counts) * self.duration / counts
             yield Table(running, w, b, self.problem.tensor(sizes))
 
-    def stretches(self, rows: Rows, longest: int) -> Iterator[Stretch]:
+    def stretches(self, rows: Rows, longest: int, stepper: Stepper) -> Iterator[Stretch]:
+        """Yield the steps of the controls ``rows``, at most ``longest`` at a time."""
         for running, w, b, sizes in self.tables(rows, longest):
             index = None if len(running) == len(rows) else torch.as_tensor(running, device=w.device)
-            yield Stretch(partial(self._run, index), (w, b, sizes), len(sizes))
+            yield Stretch(partial(self._run, stepper, index), (w, b, sizes), len(sizes))
 
     def _windows(self, rows: Rows, longest: int) -> Iterator[tuple[Rows, Counts]]:
         """Yield the controls still running, and as many steps as make a small table."""
@@ -170,18 +211,12 @@ class VaryingLeg(Leg):
             yield running, np.arange(first, min(first + length, counts.max()))
             first += length
 
-    def _run(
-        self, index: Tensor | None, state: Tensor, w: Tensor, b: Tensor, sizes: Tensor
-    ) -> Tensor:
-        scheme, mesh = self.problem.scheme, self.problem.mesh
-        nodes, controls = w.shape[1:3]
+    def _run(self, stepper: Stepper, index: Tensor | None, state: Tensor, *table: Tensor) -> Tensor:
+        (w, b, sizes), scheme, mesh = table, self.problem.scheme, self.problem.mesh
         rates = mesh.rates(self.problem.field, w.flatten(0, 2), b.flatten(0, 2))
-        sizes = sizes[:, None].expand(w.shape[:3]).reshape(-1, *[1] * (state.ndim - 1))
-        parts = (part.split(controls) for part in scheme.prepare(mesh, rates, sizes))
-        coefficients = list(zip(*parts, strict=True))
+        shares = _shares(rates.unflatten(0, w.shape[:3]), sizes[:, None])
         moving = state if index is None else state[index]
-        for first in range(0, len(coefficients), nodes):
-            moving = scheme.step(mesh, moving, coefficients[first : first + nodes])
+        moving = stepper(scheme, mesh, moving, shares, np.ones(sizes.shape, np.int64))
         return moving if index is None else state.index_copy(0, index, moving)
 
 
@@ -203,7 +238,8 @@ class LinearLeg(VaryingLeg):
             full = last = problem.tensor(self.duration / counts)
         else:
             peak = problem.peak_rates(*_between(*ends, problem.tensor(self.fastest[rows])))
-            full, last = self.step_sizes(peak + problem.tensor(self.margin[rows]), counts)
+            peak = peak + problem.tensor(self.margin[rows])
+            full, last = problem.step_sizes(np.array([self.duration]), peak, counts)
         nodes = problem.tensor(np.array(problem.scheme.nodes))[:, None]
         for running, steps in self._windows(rows, longest):
             index = torch.as_tensor(running, device=full.device)

@@ -2,22 +2,36 @@
 
 import math
 from collections.abc import Sequence
-from itertools import chain, pairwise
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from kernode.dynamics import VectorField
-from kernode.meanfield.checkpoints import block_length, run_stretches
+from kernode.dynamics.fused_compile import compiled
+from kernode.meanfield.checkpoints import block_length, checkpoints_pay, run_stretches
 from kernode.meanfield.grid import Grid
-from kernode.meanfield.legs import Leg, Problem, Rows, SteadyLeg
+from kernode.meanfield.legs import Leg, Problem, Rows, SteadyLeg, stretches
 from kernode.meanfield.limits import check_memory
+from kernode.meanfield.mesh import Mesh
 from kernode.meanfield.planning import Plan
-from kernode.meanfield.scheme import Scheme
+from kernode.meanfield.scheme import Counts, Scheme, Stepper, take_steps
 
-# Values in one chunk of the state: a CPU wants them in cache, a GPU wants many.
-_CPU_CHUNK, _GPU_CHUNK = 2**16, 2**23
+# Values in one chunk of the state. Torch on a CPU wants them in cache, the kernels want enough
+# densities to share among threads, and a GPU wants many.
+_CPU_CHUNK, _FUSED_CHUNK, _GPU_CHUNK = 2**16, 2**20, 2**23
+
+
+class Execution(NamedTuple):
+    """How a plan is run; ``gradients`` says whether autograd records it."""
+
+    backend: str
+    gradients: bool
+    checkpoint: bool | None = None
+    max_bytes: float | None = None
 
 
 def working_values(grid: Grid, scheme: Scheme, varying: bool) -> int:
@@ -28,12 +42,7 @@ def working_values(grid: Grid, scheme: Scheme, varying: bool) -> int:
 
 
 def march(
-    problem: Problem,
-    plan: Plan,
-    density: Tensor,
-    stops: Sequence[int],
-    checkpoint: bool | None = None,
-    max_bytes: float | None = None,
+    problem: Problem, plan: Plan, density: Tensor, stops: Sequence[int], execution: Execution
 ) -> Tensor:
     """Return states ``(T, P, C, *mesh.shape)`` after ``stops[k]`` legs; NaN if not sound.
 
@@ -43,15 +52,18 @@ def march(
     live = np.flatnonzero(plan.sound)
     if not len(live):
         return _unsolved(plan.legs[0], density).expand(len(stops), controls, classes, *mesh.shape)
-    block = _block(problem, plan, density, len(stops), checkpoint, max_bytes)
-    per_chunk = max(1, (_CPU_CHUNK if mesh.device.type == "cpu" else _GPU_CHUNK) // mesh.size)
+    block = _block(problem, plan, classes, len(stops), execution) if execution.gradients else None
+    on_cpu = _FUSED_CHUNK if execution.backend == "fused" else _CPU_CHUNK
+    per_chunk = max(1, (on_cpu if mesh.device.type == "cpu" else _GPU_CHUNK) // mesh.size)
+    stepper = _stepper(execution.backend)
     chunks = []
     for rows in np.array_split(live, math.ceil(len(live) / max(1, per_chunk // classes))):
         own = density
         if len(density) not in (1, len(rows)):
             own = density[torch.as_tensor(rows, device=mesh.device)]
         parts = [
-            _chunk(problem, plan, rows, part, stops, block) for part in own.split(per_chunk, 1)
+            _chunk(problem, plan, rows, part, stops, block, stepper)
+            for part in own.split(per_chunk, 1)
         ]
         chunks.append(_joined(parts, 2))
     states = _joined(chunks, 1)
@@ -61,6 +73,33 @@ def march(
     return blank.index_copy(1, torch.as_tensor(live, device=mesh.device), states)
 
 
+def records_gradients(problem: Problem, plan: Plan, density: Tensor) -> bool:
+    """Return whether the result will require gradients."""
+    if not torch.is_grad_enabled() or density.requires_grad:
+        return torch.is_grad_enabled()
+    origin = density.new_zeros(1, problem.mesh.grid.dim)
+    return any(
+        problem.field.velocity(origin, *leg.piece().at((leg.start + leg.end) / 2)).requires_grad
+        for leg in plan.legs
+    )
+
+
+def _stepper(backend: str) -> Stepper:
+    if backend == "fused":
+        # Importing Numba takes longer than many whole runs.
+        from kernode.meanfield.fused_autograd import fused_steps
+
+        return fused_steps
+    return _compiled_steps if backend == "compile" else take_steps
+
+
+def _compiled_steps(
+    scheme: Scheme, mesh: Mesh, state: Tensor, shares: Tensor, counts: Counts
+) -> Tensor:
+    scheme = replace(scheme, step=compiled(scheme.step))
+    return take_steps(scheme, mesh, state.contiguous(), shares, counts)
+
+
 def _chunk(
     problem: Problem,
     plan: Plan,
@@ -68,6 +107,7 @@ def _chunk(
     density: Tensor,
     stops: Sequence[int],
     block: int | None,
+    stepper: Stepper,
 ) -> Tensor:
     mesh, field, scale = problem.mesh, problem.field, None
     if problem.scheme.needs_unit_scale:
@@ -79,50 +119,33 @@ def _chunk(
     self_contained = type(field) is VectorField and field.activation_name is not None
     longest, states = block or int(plan.steps.max()), []
     for first, stop in pairwise([0, *stops]):
-        stretches = chain.from_iterable(
-            leg.stretches(rows, longest) for leg in plan.legs[first:stop]
-        )
-        state = run_stretches(state, stretches, block, self_contained)
+        work = stretches(plan.legs[first:stop], rows, longest, stepper)
+        state = run_stretches(state, work, block, self_contained)
         states.append(state if scale is None else state * scale)
     return torch.stack(states)
 
 
 def _block(
-    problem: Problem,
-    plan: Plan,
-    density: Tensor,
-    outputs: int,
-    checkpoint: bool | None,
-    max_bytes: float | None,
+    problem: Problem, plan: Plan, classes: int, outputs: int, execution: Execution
 ) -> int | None:
     """Return the steps between checkpoints, once sure that the backward pass fits in memory."""
-    if not _records_gradients(problem, plan, density):
-        return None
     mesh, scheme, steps = problem.mesh, problem.scheme, int(plan.steps.max())
-    one_state = mesh.size * mesh.dtype.itemsize
-    all_states = int(plan.sound.sum()) * density.shape[1] * one_state
-    fields = scheme.saved_fields * mesh.grid.dim
-    if not isinstance(plan.legs[0], SteadyLeg):
-        fields += len(scheme.nodes) * mesh.grid.dim * (mesh.grid.dim + 6)
-    block = (
-        None if checkpoint is False else block_length(steps, all_states, fields, bool(checkpoint))
-    )
-    if block is None:
-        needed = steps * fields * all_states
-    else:
+    steady, fused = isinstance(plan.legs[0], SteadyLeg), execution.backend == "fused"
+    one_state, dim = mesh.size * mesh.dtype.itemsize, mesh.grid.dim
+    all_states = int(plan.sound.sum()) * classes * one_state
+    velocities = dim * (dim + 10)
+    # A kernel tapes one density at a time, padded with ghost cells, and autograd sees no steps.
+    stepping = 2 * scheme.stages if fused else scheme.saved_fields * dim
+    fields = stepping + (0 if steady else len(scheme.nodes) * velocities)
+    readings = len(plan.legs) if steady else steps * len(scheme.nodes)
+    needed = steps * stepping * (one_state if fused else all_states)
+    needed += readings * velocities * all_states
+    wanted, block = execution.checkpoint, None
+    if checkpoints_pay(needed, 0 if fused else steps) if wanted is None else wanted:
+        block = block_length(steps, all_states, fields)
         needed = (steps // block + 3 * outputs) * all_states + 2 * block * fields * one_state
-    check_memory(mesh.grid.cells, needed, mesh.device, max_bytes)
+    check_memory(mesh.grid.cells, needed, mesh.device, execution.max_bytes)
     return block
-
-
-def _records_gradients(problem: Problem, plan: Plan, density: Tensor) -> bool:
-    if not torch.is_grad_enabled() or density.requires_grad:
-        return torch.is_grad_enabled()
-    origin = density.new_zeros(1, problem.mesh.grid.dim)
-    return any(
-        problem.field.velocity(origin, *leg.piece().at((leg.start + leg.end) / 2)).requires_grad
-        for leg in plan.legs
-    )
 
 
 def _unsolved(leg: Leg, density: Tensor) -> Tensor:

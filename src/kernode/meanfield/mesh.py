@@ -16,9 +16,9 @@ from kernode.meanfield.grid import Grid
 
 BOUNDARIES = ("outflow", "wall", "periodic")
 
-# For each axis in turn, the speeds out of a cell through its upper and its lower face, in cells
-# per unit time. Each is non-negative and (P, 1, *mesh.shape).
-Rates = tuple[Tensor, ...]
+# (P, 2 d, *mesh.shape): for each axis in turn, the speeds out of a cell through its upper and its
+# lower face, in cells per unit time. Times the length of a step, they are called shares.
+Rates = Tensor
 
 
 class Mesh:
@@ -43,7 +43,7 @@ class Mesh:
             # Unlike a clamp, this has the centred derivative at rest, where training often starts.
             speed, count = half.abs(), self.grid.cells[axis]
             rates += [(speed + half).narrow(axis, 1, count), (speed - half).narrow(axis, 0, count)]
-        return tuple(map(self.with_sinks, rates))
+        return self.with_sinks(torch.cat(rates, 1))
 
     def with_sinks(self, values: Tensor) -> Tensor:
         """Append the empty sinks, if this boundary has any, to ``(..., *cells)``."""
@@ -55,7 +55,8 @@ class Mesh:
 
     def outflow(self, state: Tensor) -> Tensor:
         """Return the mass ``(P, C)`` in the sinks."""
-        total = state.new_zeros(state.shape[: -self.grid.dim])
+        # Zero, but NaN for a control that diverged.
+        total = state.flatten(-self.grid.dim)[..., 0] * 0
         for axis in self.axes if self.sinks else ():
             total = total + state.narrow(axis, -1, 1).sum(tuple(self.axes))
         return total * self.grid.cell_volume
@@ -86,8 +87,10 @@ class Mesh:
 
 
 def total_rate(rates: Rates) -> Tensor:
-    """Return each cell's sum of outward speeds; times a step, that is its Courant number."""
-    return sum(rates[1:], rates[0])
+    """Return each cell's total speed ``(P, 1, ...)``; of shares, its Courant number."""
+    # Unlike torch's sum, this adds in the same order for every shape.
+    first, *others = rates.split(1, 1)
+    return sum(others, first)
 
 
 def peak_rate(rates: Rates) -> Tensor:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from kernode.meanfield.mesh import Mesh, Rates
+from kernode.meanfield.mesh import Mesh
 from kernode.meanfield.scheme import Coefficients, Scheme, exchange
 
 
-def _prepare(mesh: Mesh, rates: Rates, size: Tensor) -> Coefficients:
-    return tuple(rate * size for rate in rates)
+def _prepare(mesh: Mesh, shares: Tensor) -> Coefficients:
+    return shares.split(1, 1)
 
 
 def _face_values(mesh: Mesh, state: Tensor, axis: int) -> tuple[Tensor, Tensor]:
@@ -20,8 +20,8 @@ def _face_values(mesh: Mesh, state: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     # A face may differ from the average by no more than the smaller jump, and not at an extremum.
     least = torch.maximum(below, above).clamp(max=0)
     most = torch.minimum(below, above).clamp(min=0)
-    rise = (below.add(above, alpha=2) / 6).clamp(least, most)
-    fall = (above.add(below, alpha=2) / 6).clamp(least, most)
+    rise = (below.add(above, alpha=2) * (1 / 6)).clamp(least, most)
+    fall = (above.add(below, alpha=2) * (1 / 6)).clamp(least, most)
     return state + rise, state - fall
 
 
@@ -35,4 +35,6 @@ def _step(mesh: Mesh, state: Tensor, at_nodes: Sequence[Coefficients]) -> Tensor
 
 
 # A face value is at most twice its cell's average, hence the limit of one half.
-MUSCL = Scheme(_prepare, _step, nodes=(0.0, 1.0), cfl_limit=0.5, cfl=0.45, saved_fields=18)
+MUSCL = Scheme(
+    "muscl", _prepare, _step, nodes=(0.0, 1.0), stages=2, cfl_limit=0.5, cfl=0.45, saved_fields=18
+)

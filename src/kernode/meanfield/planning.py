@@ -12,7 +12,16 @@ from torch import Tensor
 from kernode.dynamics import PiecewiseLinearControl
 from kernode.dynamics.time_grid import Knots, smooth_intervals, step_runs
 from kernode.errors import StabilityError
-from kernode.meanfield.legs import Floats, Leg, LinearLeg, Problem, Rows, SteadyLeg, VaryingLeg
+from kernode.meanfield.legs import (
+    Floats,
+    Leg,
+    LinearLeg,
+    Problem,
+    Rows,
+    SteadyLeg,
+    VaryingLeg,
+    steady_values,
+)
 
 # Multiples of the golden ratio: evenly spaced probes could all hit the zeros of a sine.
 _PROBES = np.array([1.0, *(np.arange(20) * (math.sqrt(5) - 1) / 2 % 1)])
@@ -104,14 +113,15 @@ def _on_host(values: Tensor) -> Floats:
 def _estimated_rates(legs: Sequence[Leg]) -> Floats:
     """Return peak rates ``(legs, P)``: exact for steady legs, and from probes for others."""
     problem, everyone = legs[0].problem, np.arange(len(legs[0].counts))
-    shares = np.zeros(1) if isinstance(legs[0], SteadyLeg) else _PROBES
+    if isinstance(legs[0], SteadyLeg):
+        return _on_host(problem.peak_rates(*steady_values(legs, everyone)))
     pairs = [
-        leg.values((leg.start + leg.duration * shares).clip(max=leg.end), everyone) for leg in legs
+        leg.values((leg.start + leg.duration * _PROBES).clip(max=leg.end), everyone) for leg in legs
     ]
     rates = _on_host(problem.peak_rates(*map(torch.stack, zip(*pairs, strict=True))))
     for leg, probed in zip(legs, rates, strict=True):
         if isinstance(leg, LinearLeg):
-            leg.fastest, leg.margin = shares[probed.argmax(0)], np.zeros(len(everyone))
+            leg.fastest, leg.margin = _PROBES[probed.argmax(0)], np.zeros(len(everyone))
     return rates.max(1)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from kernode.dynamics.field import VectorField, check_field
+from kernode.dynamics.fused_rule import BACKENDS, Ledger
 from kernode.dynamics.time_grid import (
     Knots,
     Trajectory,
@@ -18,18 +20,16 @@ from kernode.dynamics.time_grid import (
     uniform_times,
 )
 from kernode.errors import DivergenceError, InputError, check_choice
+from kernode.meanfield.fused_rule import resolve_backend
 from kernode.meanfield.grid import Grid, check_density, check_grid
 from kernode.meanfield.legs import Problem
 from kernode.meanfield.limits import check_memory
-from kernode.meanfield.marching import march, working_values
+from kernode.meanfield.marching import Execution, march, records_gradients, working_values
 from kernode.meanfield.mesh import BOUNDARIES, Mesh
-from kernode.meanfield.muscl import MUSCL
 from kernode.meanfield.planning import Plan, plan_automatic, plan_given
-from kernode.meanfield.upwind import UPWIND
-from kernode.meanfield.weno5 import WENO5
+from kernode.meanfield.schemes import SCHEMES_BY_NAME
 
-_SCHEMES = {"upwind": UPWIND, "muscl": MUSCL, "weno5": WENO5}
-SCHEMES = tuple(_SCHEMES)
+SCHEMES = tuple(SCHEMES_BY_NAME)
 # Finite differences in the density step this far below zero, relative to its peak.
 _NEGATIVE_SLACK = 1e-4
 
@@ -71,6 +71,9 @@ class MeanFieldSolver(nn.Module):
         checkpoint: Recompute steps in the backward pass; by default only in large solves.
         max_bytes: Work that needs more memory raises ``LimitError``. The default is three
             quarters of the device's.
+        backend: ``torch`` is the plain loop, ``fused`` the CPU kernels, and ``compile`` the loop
+            under ``torch.compile``, meant for CUDA. They agree up to rounding. ``auto`` moves
+            from ``torch`` to ``fused`` once this solver's work pays for compiling.
 
     Example:
         >>> from kernode import ConstantControl
@@ -97,11 +100,13 @@ steps=tensor(2))
         cfl: float | None = None,
         checkpoint: bool | None = None,
         max_bytes: float | None = None,
+        backend: str = "auto",
     ) -> None:
         super().__init__()
         check_choice("scheme", scheme, SCHEMES)
         check_choice("boundary", boundary, BOUNDARIES)
         check_choice("on_divergence", on_divergence, ("raise", "nan"))
+        check_choice("backend", backend, BACKENDS)
         self.field, self.grid = check_field(field), check_grid(grid)
         if field.control.dim != grid.dim:
             raise InputError(
@@ -113,7 +118,7 @@ steps=tensor(2))
                 "This control holds one bias for each sample, and a density has no samples. "
                 "Use ResNet or NeuralODE, or one bias for all."
             )
-        limit = _SCHEMES[scheme].cfl_limit
+        limit = SCHEMES_BY_NAME[scheme].cfl_limit
         if cfl is not None and (steps is not None or not 0 < cfl <= limit):
             raise InputError(
                 f"cfl must be in (0, {limit:g}] for {scheme}, and needs steps=None; got cfl={cfl} "
@@ -121,11 +126,14 @@ steps=tensor(2))
             )
         if max_bytes is not None and not max_bytes > 0:
             raise InputError(f"max_bytes must be positive, not {max_bytes}.")
+        if isinstance(max_steps, bool) or not isinstance(max_steps, Integral) or max_steps < 1:
+            raise InputError(f"max_steps must be a whole number of at least 1, not {max_steps!r}.")
         self.t_start, self.t_final = check_interval(t_start, t_final)
         self.steps = None if steps is None else check_steps(steps)
         self.scheme, self.boundary, self.paired, self.cfl = scheme, boundary, paired, cfl
-        self.on_divergence, self.max_steps = on_divergence, check_steps(max_steps)
+        self.on_divergence, self.max_steps = on_divergence, int(max_steps)
         self.checkpoint, self.max_bytes = checkpoint, max_bytes
+        self.backend, self._ledger = backend, Ledger()
         # The dtype is not known yet, so this refuses only what even float32 could not hold.
         self._check_memory(1, torch.float32, next(field.buffers(), torch.empty(0)).device)
 
@@ -156,7 +164,7 @@ steps=tensor(2))
         self._check_memory(
             len(times) * batch.numel() * classes.numel(), density.dtype, density.device
         )
-        mesh, scheme = Mesh(self.grid, self.boundary, density), _SCHEMES[self.scheme]
+        mesh, scheme = Mesh(self.grid, self.boundary, density), SCHEMES_BY_NAME[self.scheme]
         shape = (len(times), *batch, *classes, *mesh.shape)
         if not math.prod(shape):
             return (
@@ -165,12 +173,15 @@ steps=tensor(2))
                 torch.zeros(batch, dtype=torch.long, device="cpu"),
             )
         density = density.reshape(-1, classes.numel(), *self.grid.cells)
-        self._check_values(density.detach().flatten(2))
+        density = self._checked_values(density)
         problem = Problem(self.field, mesh, scheme, self.cfl or scheme.cfl)
         plan = self._plan(problem, times)
         reached = np.array([self.t_start, *(leg.end for leg in plan.legs)])
         stops = [int(np.abs(reached - t).argmin()) for t in times]
-        states = march(problem, plan, density, stops, self.checkpoint, self.max_bytes)
+        gradients = records_gradients(problem, plan, density)
+        backend = resolve_backend(self.backend, self._ledger, plan, density, gradients)
+        execution = Execution(backend, gradients, self.checkpoint, self.max_bytes)
+        states = march(problem, plan, density, stops, execution)
         return mesh, states.reshape(shape), torch.from_numpy(plan.steps).view(batch)
 
     def _classes(self, density: Tensor) -> torch.Size:
@@ -186,22 +197,27 @@ steps=tensor(2))
 
     def _check_memory(self, outputs: int, dtype: torch.dtype, device: torch.device) -> None:
         varying = not self.field.control.stepwise
-        values = working_values(self.grid, _SCHEMES[self.scheme], varying)
+        values = working_values(self.grid, SCHEMES_BY_NAME[self.scheme], varying)
         values += 3 * outputs * math.prod(self.grid.cells)
         check_memory(self.grid.cells, values * dtype.itemsize, device, self.max_bytes)
 
-    def _check_values(self, density: Tensor) -> None:
+    def _checked_values(self, density: Tensor) -> Tensor:
         if density.dtype.itemsize < 4:
             raise InputError(f"{density.dtype} cannot conserve mass. Use float32 or float64.")
-        least, most = density.aminmax(dim=-1)
+        least, most = density.detach().flatten(2).aminmax(dim=-1)
+        finite = (most - least).isfinite()
         # A NaN that this solver returned may come back as the next solve's input.
-        if self.on_divergence == "raise" and not (most - least).isfinite().all():
+        if self.on_divergence == "raise" and not finite.all():
             raise InputError("density holds NaN or infinity. Give finite cell averages.")
         if (least < -_NEGATIVE_SLACK * most).any():
             raise InputError(
                 "density has negative values. For a signed one, solve for its positive and "
                 "negative parts, and subtract."
             )
+        if finite.all():
+            return density
+        # One NaN would spread a few cells in each step, and leave the rest looking sound.
+        return density.where(finite.view(*finite.shape, *[1] * self.grid.dim), torch.nan)
 
     def _plan(self, problem: Problem, times: list[float]) -> Plan:
         control, span = self.field.control, (self.t_start, self.t_final)
@@ -229,5 +245,5 @@ steps=tensor(2))
     def extra_repr(self) -> str:
         return (
             f"{self.grid}, t_start={self.t_start}, t_final={self.t_final}, scheme={self.scheme}, "
-            f"steps={self.steps}, boundary={self.boundary}"
+            f"steps={self.steps}, boundary={self.boundary}, backend={self.backend}"
         )

@@ -5,16 +5,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from kernode.meanfield.mesh import Mesh, Rates, total_rate, without_rounding_below_zero
+from kernode.meanfield.mesh import Mesh, total_rate, without_rounding_below_zero
 from kernode.meanfield.scheme import Coefficients, Scheme
 
 
-def _prepare(mesh: Mesh, rates: Rates, size: Tensor) -> Coefficients:
+def _prepare(mesh: Mesh, shares: Tensor) -> Coefficients:
     """Return the share that a cell keeps, then the shares that it takes from each neighbour."""
     # Rounded to the spacing of floats at 1, the shares sum to exactly 1, so mass cannot drift.
-    shares = tuple((rate * size + 1) - 1 for rate in rates)
+    shares = (shares + 1) - 1
     coefficients = [without_rounding_below_zero(1 - total_rate(shares))]
-    for axis, upward, downward in zip(mesh.axes, shares[::2], shares[1::2], strict=True):
+    faces = shares.split(1, 1)
+    for axis, upward, downward in zip(mesh.axes, faces[::2], faces[1::2], strict=True):
         coefficients += [upward.roll(1, axis), downward.roll(-1, axis)]
     return tuple(coefficients)
 
@@ -28,4 +29,6 @@ def _step(mesh: Mesh, state: Tensor, at_nodes: Sequence[Coefficients]) -> Tensor
     return result
 
 
-UPWIND = Scheme(_prepare, _step, nodes=(0.0,), cfl_limit=1.0, cfl=0.9, saved_fields=3)
+UPWIND = Scheme(
+    "upwind", _prepare, _step, nodes=(0.0,), stages=1, cfl_limit=1.0, cfl=0.9, saved_fields=3
+)

@@ -5,22 +5,22 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from kernode.meanfield.mesh import Mesh, Rates, total_rate
+from kernode.meanfield.mesh import Mesh, total_rate
 from kernode.meanfield.scheme import Coefficients, Scheme, exchange
 
 # Roughness below this, for a density of mean 1, counts as smooth.
-_EPSILON = 1e-8
-_STAGES_PER_STEP = 6
-_LARGEST_FACE_RATIO = 64
+EPSILON = 1e-8
+# Each of the ten stages lasts a sixth of the step.
+STAGES_PER_STEP = 6
+LARGEST_FACE_RATIO = 64
 
 
-def _prepare(mesh: Mesh, rates: Rates, size: Tensor) -> Coefficients:
+def _prepare(mesh: Mesh, shares: Tensor) -> Coefficients:
     """Return the largest face value for a unit average, then the stage's Courant numbers."""
-    stage = size / _STAGES_PER_STEP
-    shares = tuple(rate * stage for rate in rates)
+    shares = shares * (1 / STAGES_PER_STEP)
     # With faces under this ceiling a stage cannot take more than a cell holds. It binds only in
     # steep tails, and costs none of the short steps that a scaling limiter needs.
-    return total_rate(shares).clamp(min=1 / _LARGEST_FACE_RATIO).reciprocal(), *shares
+    return total_rate(shares).clamp(min=1 / LARGEST_FACE_RATIO).reciprocal(), *shares.split(1, 1)
 
 
 def _face_values(mesh: Mesh, state: Tensor, axis: int) -> tuple[Tensor, Tensor]:
@@ -34,7 +34,7 @@ def _face_values(mesh: Mesh, state: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     bends = jumps.diff(dim=axis)
     far_below, below, above, far_above = shifts(jumps)
     slopes = far_below.sub(below, alpha=3), below + above, far_above.sub(above, alpha=3)
-    curvatures = shifts(bends * bends * (13 / 3) + _EPSILON)
+    curvatures = shifts(bends * bends * (13 / 3) + EPSILON)
     roughness = [c.addcmul(s, s) for c, s in zip(curvatures, slopes, strict=True)]
     contrast = (roughness[0] - roughness[2]).abs()
     low, middle, high = (contrast / value + 1 for value in roughness)
@@ -73,9 +73,11 @@ def _step(mesh: Mesh, state: Tensor, at_nodes: Sequence[Coefficients]) -> Tensor
 
 
 WENO5 = Scheme(
+    "weno5",
     _prepare,
     _step,
-    nodes=tuple(k / _STAGES_PER_STEP for k in range(_STAGES_PER_STEP + 1)),
+    nodes=tuple(k / STAGES_PER_STEP for k in range(STAGES_PER_STEP + 1)),
+    stages=10,
     cfl_limit=2.5,
     cfl=2.0,
     saved_fields=260,

@@ -77,11 +77,22 @@ def test_npz(tmp_path, values):
     path = tmp_path / "a.npz"
     np.savez_compressed(path, x=MATRIX[:, 0], y=MATRIX[:, 1])
     assert (read_table(path).columns, values(read_table(path))) == (["x", "y"], MATRIX.tolist())
-    np.savez(path, X=MATRIX, y=MATRIX[0])
+    np.savez(path, X=MATRIX, y=[7, 8])
+    table = read_table(path)
+    assert (table.columns, table.labels("y")) == (["X_0", "X_1", "y"], ["7", "8"])
+    assert table.numbers(["x_0", "x_1"]).tolist() == MATRIX.tolist()
+    np.savez(path, X=MATRIX, y=np.zeros(3))
     assert values(read_table(path, sheet="x")) == MATRIX.tolist()
     for sheet in (None, "z"):
         with pytest.raises(DataError, match=r"data\.sheet"):
             read_table(path, sheet=sheet)
+
+
+def test_whole_numbers_that_a_float_rounds_are_noted(tmp_path):
+    np.save(tmp_path / "a.npy", np.array([2**60, 2**60 + 1]))
+    table = read_table(tmp_path / "a.npy")
+    assert table.numbers(0).tolist() == [[2.0**60]] * 2
+    assert f"rounded whole numbers such as '{2**60 + 1}'" in table.notes[0]
 
 
 def test_workbook_with_margins_a_title_and_notes(tmp_path, values):

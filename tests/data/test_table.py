@@ -26,7 +26,9 @@ def test_names_that_collide_are_never_guessed(read):
             table.resolve(name)
 
 
-@pytest.mark.parametrize("cell", ["", " ", "NA", "n/a", "NaN", "None", "#N/A", "?", "-", "<NA>"])
+@pytest.mark.parametrize(
+    "cell", ["", " ", "NA", "n/a", "NaN", "None", "#N/A", "?", "-", "<NA>", "-1.#IND"]
+)
 def test_usual_spellings_of_missing(read, cell):
     table = read(column(1, cell, 2))
     assert table.numbers(["x"]).isnan().flatten().tolist() == [False, True, False]
@@ -85,6 +87,27 @@ def test_a_wrong_declared_mark_does_not_make_a_text_column(read):
         read(column("1,5", "2,5"), decimal="point").numeric_columns()
 
 
+@pytest.mark.parametrize("cell", ["(1.5)", "1.5-", "<0.1", "5%", "$3"])
+def test_adorned_numbers_do_not_turn_a_column_into_text(read, cell):
+    with pytest.raises(DataError, match=r"line 3, column 'x'.*data\.inputs"):
+        read(column(2.5, cell, cell)).numeric_columns()
+
+
+@pytest.mark.parametrize(
+    ("cells", "note"),
+    [
+        ([2**53 + 1, 1], "rounded whole numbers"),
+        ([2**60, "1e300"], ""),
+        ([-999, 1, "NA"], "kept -999 as a number"),
+        ([-999, -900, 1], ""),
+    ],
+)
+def test_doubtful_numbers_are_kept_with_a_note(read, cells, note):
+    table = read(column(*cells))
+    assert table.numbers("x")[0].item() == float(cells[0])
+    assert note in "".join(table.notes) and bool(note) == bool(table.notes)
+
+
 def test_default_inputs_note_each_omission_once(read):
     table = read("name,x,void,t\na,1,,0\nb,2,,1\n")
     assert table.numeric_columns() == table.numeric_columns() == ["x", "t"]
@@ -96,6 +119,7 @@ def test_default_inputs_note_each_omission_once(read):
     [
         (["1", "1.0", "1e0", "0.50"], ["1", "1", "1", "0.5"], "as one class"),
         (["1", "1.0", "other"], ["1", "1", "other"], "as one class"),
+        (["007", "12"], ["7", "12"], "'007' as '7'"),
         (["EU", "NA", "Na"], ["EU", None, "Na"], "'NA' as a missing label"),
         (["Mild", "None"], ["Mild", "None"], "kept 'None' as a class"),
         (["+", "-"], ["+", "-"], "kept '-' as a class"),

@@ -42,6 +42,11 @@ REMARKED = {
     "many comments": ("# a; b; c\n" * 300 + CLEAN, "295 more lines"),
     "group names": ("size,size\n" + CLEAN, "'size,size' was skipped"),
     "units": ("x,y\nmm,(kg)\n1.5,-2\n3,4.25\n", "row of units"),
+    "compound units": ("x,y\nkg m/s^2,Seconds\n1.5,-2\n3,4.25\n", "row of units"),
+    "dated title": ("Exported 2024-01-05\n" + CLEAN.replace(",", " "), "2024-01-05' was skipped"),
+    "details like data": ("Rows,2\n\n" + CLEAN, "'Rows,2' was skipped"),
+    "row commented out": (CLEAN + "# 5,6\n # so, then, no more\n", "comments (line 4, 5)"),
+    "label like a comment": ("k,x,y\na,1.5,-2\n# b,3,4.25\n", "like a comment (line 3)"),
     "markdown": ("|x|y|\n|---|---|\n|1.5|-2|\n|3|4.25|\n", "a rule"),
     "fence": (f"```csv\n{CLEAN}```\n", "comments"),
     "sep line": ("sep=;\n" + CLEAN.replace(",", ";"), "sep=;"),
@@ -92,7 +97,7 @@ def test_what_is_skipped_or_guessed_is_noted(read, values, name):
         ("Title\n#1\t1,5\n#2\t2,5\n", [[1.5], [2.5]]),
         ("Title\n1 2.5\n2 NA\n", [[1, 2.5], [2, None]]),
         ("1,5 2,5\n3,5 NA\n", [[1.5, 2.5], [3.5, None]]),
-        ("Group 1,5\nGroup 2,7\n", [[5], [7]]),
+        ('"1,5" "2,5"\n"3,5" "4,5"\n', [[1.5, 2.5], [3.5, 4.5]]),
     ],
 )
 def test_no_header_loses_no_row(read, values, content, expected):
@@ -125,6 +130,19 @@ def test_options_settle_what_the_file_does_not(read, values):
     assert read("400,410\n1,2\n", header=True).columns == ["400", "410"]
     assert read("a,b\nc,d\n", header=False).labels(0) == ["a", "c"]
     assert values(read("My data\n1 2 3\n4 5 6\n", header=False)) == [[1, 2, 3], [4, 5, 6]]
+
+
+@pytest.mark.parametrize("above", ["", "Rows,2\n\n", "Results, May 2024\n"])
+def test_a_label_and_a_number(read, values, above):
+    table = read(above + "kind,x\nGroup 1,5\nGroup 2,7\n")
+    assert (table.labels("kind"), values(table)) == (["Group 1", "Group 2"], [[5], [7]])
+
+
+def test_a_line_above_an_empty_row_may_be_a_name_or_a_title(read, values):
+    content = 'Report\n""\n1.5\n2\n'
+    assert values(read(content)) == [[None], [1.5], [2]]
+    assert "data.header=false" in read(content).notes[0]
+    assert values(read(content, header=False)) == [[1.5], [2]]
 
 
 def test_missing_rows_count_and_lines_are_the_files_own(read, values):
@@ -160,6 +178,9 @@ def test_rows_that_only_look_special_are_kept(read):
         ("0,1\n0.5,1.5\n0.7,2.5\n", "line 1.*data.header"),
         ("400,410,420\n0.5,1.5,2.5\n", "line 1.*data.header"),
         ("label,1,2\na,5,3\nb,4,4\n", "line 1.*data.header"),
+        ("\nGroup 1,5\nGroup 2,7\n", "line 2.*data.delimiter=space"),
+        ("k,x\na,1\nb,2\n\nk,y\nc,3\nd,4\n", "line 5, column 'x'"),
+        ("x,y\n1,2\n3\0\0004,5\n", "line 3, column 'x'"),
         ('[{"x": 1}]', "JSON"),
         (bytes(range(256)), "not text"),
         (pickle.dumps([1]), "pickle"),
@@ -210,6 +231,35 @@ def test_limits(read, monkeypatch, limit):
     monkeypatch.setattr(limits, limit, 1)
     with pytest.raises(LimitError, match="limit of 1 "):
         read(CLEAN)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_the_row_limit_is_exact_and_applies_before_parsing(read, monkeypatch, end, encoding):
+    monkeypatch.setattr(limits, "MAX_ROWS", 1000)
+    assert len(read(f"x{end}{f'1{end * 3}' * 1000}".encode(encoding))) == 1000
+    with pytest.raises(LimitError):
+        read(f"x{end}{f'1{end}' * 1001}".encode(encoding))
+    with pytest.raises(LimitError):  # Not the broken row that a full reading would meet first.
+        read(f"x,y{end}{f'1,2{end}' * 500}3{end}{f'1,2{end}' * 1000}".encode(encoding))
+
+
+@given(
+    rows=st.lists(st.tuples(*[st.floats(-99, 99)] * 2), min_size=2, max_size=6),
+    marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", " .", " ,"]),
+    title=st.sampled_from(["", "Report\n", "Run 7\n\n", "Results, May 2024\n\n", "# by me\n"]),
+    quoted=st.booleans(),
+    end=st.sampled_from(["\n", "\r\n", "\r"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+)
+def test_habits_combine(read, values, rows, marks, title, quoted, end, encoding):
+    delimiter, decimal = marks
+    cells = [["x", "y", "kind"]]
+    cells += [[*(f"{value:.2f}".replace(".", decimal) for value in row), "café"] for row in rows]
+    lines = (delimiter.join(f'"{cell}"' if quoted else cell for cell in row) for row in cells)
+    table = read((title + "\n".join(lines)).replace("\n", end).encode(encoding))
+    assert values(table) == [[round(value, 2) for value in row] for row in rows]
+    assert (table.columns, table.labels("kind")) == (cells[0], ["café"] * len(rows))
 
 
 def test_a_long_file_from_pandas_and_numpy_reads_exactly(tmp_path):

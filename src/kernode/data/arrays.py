@@ -48,7 +48,7 @@ def read_npy(path: Path, file: IO[bytes]) -> Grid:
 def read_npz(
     path: Path, archive: zipfile.ZipFile, sheet: str | int | None, notes: list[str]
 ) -> Grid:
-    """Read the array ``sheet``, the only array, or vectors of one length as named columns."""
+    """Read the array ``sheet``, the only array, or arrays of one length side by side."""
     names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
     if sheet is not None:
         names = [choose_part(path, "array", names, sheet)]
@@ -58,12 +58,18 @@ def read_npz(
             arrays.append(_load(path, file))
     if len(arrays) == 1:
         return _to_grid(path, arrays[0])
-    if all(array.ndim == 1 and array.shape == arrays[0].shape for array in arrays):
-        limits.check_size(path, len(arrays[0]), len(arrays))
+    if all(array.ndim in (1, 2) and len(array) == len(arrays[0]) for array in arrays):
+        columns, titles = [], []
+        for name, array in zip(names, arrays, strict=True):
+            grid = _to_grid(path, array)
+            columns += grid.columns
+            parts = grid.names or range(len(grid.columns))
+            titles += [name] if len(parts) == 1 else [f"{name}_{part}" for part in parts]
+        limits.check_size(path, len(arrays[0]), len(columns))
         notes.append(
             f"{path}: read the arrays {list_some(names)} as columns; data.sheet picks just one."
         )
-        return Grid.from_arrays([_column(path, array) for array in arrays], names)
+        return Grid.from_arrays(columns, titles)
     shapes = [f"{name} {array.shape}" for name, array in zip(names, arrays, strict=True)]
     raise DataError(
         f"{path} holds several arrays: {list_some(shapes, 20)}. Pick one, as in "

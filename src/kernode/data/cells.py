@@ -14,6 +14,7 @@ MISSING_LABELS = frozenset(
 # Missing among numbers, in any letter case. Among words they may well be classes.
 _MISSING_NUMBERS = frozenset(word.lower() for word in MISSING_LABELS) | {
     *("none", "nil", "missing", "n.a.", "n.a", "#na", "#n/a n/a", "#nv", "-nan", "-nan(ind)"),
+    *("1.#qnan", "-1.#qnan", "1.#ind", "-1.#ind", "nan(ind)", "+nan"),
     *(".", "..", "-", "--", "---", "–", "—"),
 }
 
@@ -26,7 +27,7 @@ _INVISIBLE = "\0\ufeff\u200b\u200e\u200f\u2060"
 _TO_ASCII = (
     {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
     | str.maketrans("−–\u00a0\u202f\u2009’", "--   '")
-    | dict.fromkeys(map(ord, _INVISIBLE))
+    | dict.fromkeys(map(ord, _INVISIBLE[1:]))  # Zero bytes inside a number are damage.
 )
 _GRAMMAR = {
     mark: re.compile(
@@ -37,6 +38,7 @@ _GRAMMAR = {
 }
 _NOT_FINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
 _LONGEST_NUMBER = 400
+_ADORNMENTS = " ()<>≤≥~=%‰$€£¥*'\"-"
 
 
 def trim(cell: str) -> str:
@@ -61,7 +63,7 @@ def parse_number(cell: str, mark: str) -> float | None:
         >>> parse_number("−1.234,5", ","), parse_number("1.5D+02", "."), parse_number("1,5", ".")
         (-1234.5, 150.0, None)
     """
-    text = cell.translate(_TO_ASCII).strip()
+    text = cell.strip() if cell.isascii() and "\0" not in cell else trim(cell.translate(_TO_ASCII))
     if len(text) > _LONGEST_NUMBER:
         return None
     match = _GRAMMAR[mark].fullmatch(text)
@@ -77,6 +79,11 @@ def is_number(cell: str) -> bool:
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 
 
+def is_adorned_number(cell: str) -> bool:
+    """Whether this is a number, perhaps with signs around it, as in ``(3)``, ``5%`` or ``<0.1``."""
+    return is_number(trim(cell).strip(_ADORNMENTS))
+
+
 def mark_shown(cells: Iterable[str]) -> str | None:
     """Return the decimal mark of most cells that can be read in only one way, if there are any."""
     votes = {".": 0, ",": 0}
@@ -90,4 +97,6 @@ def mark_shown(cells: Iterable[str]) -> str | None:
     for cell in islice(telling, 200):
         for mark in votes:
             votes[mark] += parse_number(cell, mark) is not None
+        if abs(votes["."] - votes[","]) >= 10:
+            break
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None

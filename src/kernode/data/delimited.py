@@ -7,13 +7,13 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice, takewhile
+from itertools import takewhile
 from pathlib import Path
 
 from kernode.data.cells import is_missing, is_number
 from kernode.data.decoding import find_encoding
 from kernode.data.grid import ExplicitCells, Grid, Row, quote
-from kernode.data.header import HEAD_LINES, HEAD_ROWS, is_comment, usual_width
+from kernode.data.header import HEAD_LINES, head_is_full, is_comment, usual_width
 from kernode.data.layout import build_grid
 from kernode.errors import DataError
 
@@ -44,7 +44,8 @@ def read_delimited(
     def lines() -> Iterator[str]:
         return io.TextIOWrapper(io.BytesIO(data), encoding, newline=None)
 
-    head = list(islice((line for line in lines() if line.strip()), HEAD_LINES))
+    top = _top(lines())
+    head = list(top.values())
     if _STRUCTURED.match("".join(head[:2])):
         raise DataError(f"{path} looks like JSON, XML or HTML, not a table. Save it as CSV.")
     source = enumerate(lines(), 1)
@@ -53,7 +54,7 @@ def read_delimited(
         number = next(number for number, line in source if line.strip())
         notes.append(f"{path}: skipped line {number}, {quote(head[0].strip())}.")
     if delimiter is None:
-        delimiter = _find_delimiter(path, head, decimal, notes)
+        delimiter = _find_delimiter(path, top, decimal, notes)
     rows = _split(path, source, delimiter, notes)
     return build_grid(
         path,
@@ -62,8 +63,29 @@ def read_delimited(
         header=header,
         delimiter=delimiter,
         missing=missing,
-        line_count=data.count(b"\n"),
+        line_count=_count_lines(data, encoding),
     )
+
+
+def _top(lines: Iterator[str]) -> dict[int, str]:
+    """The first lines that are not blank, by their numbers."""
+    top: dict[int, str] = {}
+    rows = characters = 0
+    for number, line in enumerate(lines, 1):
+        if line.strip():
+            top[number] = line
+            rows, characters = rows + (not is_comment(line)), characters + len(line)
+            if head_is_full(rows, characters) or len(top) == HEAD_LINES:
+                break
+    return top
+
+
+def _count_lines(data: bytes, encoding: str) -> int:
+    """Estimate, without decoding, how many lines are not blank."""
+    end = "\n" if b"\n" in data[: 2**20] else "\r"
+    mark = len("".encode(encoding))
+    lines, *gaps = (data.count(text.encode(encoding)[mark:]) for text in (end, end * 2, "\n\r\n"))
+    return lines - 2 * sum(gaps)  # count() misses up to half of a run of blank lines.
 
 
 def _split(
@@ -157,19 +179,27 @@ def _try(path: Path, head: Iterable[str], delimiter: str) -> _Trial:
     return _Trial(delimiter, rows, usual_width(rows))
 
 
-def _find_delimiter(path: Path, head: list[str], decimal: str | None, notes: list[str]) -> str:
-    names = list(takewhile(is_comment, head))[-1:]
-    head = ([line for line in head if not is_comment(line)] or head)[:HEAD_ROWS]
+def _find_delimiter(path: Path, top: dict[int, str], decimal: str | None, notes: list[str]) -> str:
+    names = list(takewhile(is_comment, top.values()))[-1:]
+    top = {number: line for number, line in top.items() if not is_comment(line)} or top
+    head = list(top.values())
     trials = [_try(path, head, mark) for mark in "\t;|," if any(mark in line for line in head)]
     best = max(
         (trial for trial in trials if trial.width > 1),
         key=lambda trial: trial.merit,
         default=None,
     )
-    if _spaces_win(_try(path, head, " "), best):
+    spaced = _try(path, head, " ")
+    if _spaces_win(spaced, best):
         return " "
     if best is None:
         return _NO_DELIMITER
+    if _either_fits(spaced, best):
+        number = next(number for number, line in top.items() if "," in line)
+        raise DataError(
+            f"{path}, line {number}: {quote(top[number].strip())} could be split at its "
+            "commas or at its spaces. Set data.delimiter=comma or data.delimiter=space."
+        )
     named_twice = any("," in line for line in names)
     if best.delimiter == "," and not named_twice and _is_one_column(path, head, decimal, notes):
         return _NO_DELIMITER
@@ -189,11 +219,23 @@ def _spaces_win(spaced: _Trial, rival: _Trial | None) -> bool:
     if rival.delimiter == "\t":  # Aligned by runs of tabs.
         return spaced.numeric_share == 1 and not rival.regular
     if rival.numeric_share == 0:
-        return more_rows > 0 or not rival.regular
+        torn = any('"' in cell for cells in rival.body for cell in cells)  # Split inside quotes.
+        return more_rows > 0 or not rival.regular or torn
     # "1,5 2,5" has decimal commas, but "Group 1,5" is a label and a number.
     glued = any(_TWO_NUMBERS.search(cell) for cells in rival.body for cell in cells)
     better = rival.delimiter == "," and spaced.numeric_share > rival.numeric_share
     return better and (glued or more_rows > 0)
+
+
+def _either_fits(spaced: _Trial, rival: _Trial) -> bool:
+    """Whether lines such as ``Group 1,5`` have no header to tell 1,5 from 5."""
+    return (
+        rival.delimiter == ","
+        and spaced.width > 1
+        and len(spaced.fitting) == len(rival.fitting)
+        and spaced.numeric_share > rival.numeric_share
+        and all(any(map(is_number, cells)) for cells in spaced.fitting)
+    )
 
 
 def _is_one_column(path: Path, head: list[str], decimal: str | None, notes: list[str]) -> bool:

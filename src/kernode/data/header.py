@@ -14,13 +14,20 @@ from kernode.errors import DataError
 HEAD_ROWS = 200
 # Comments and blank lines do not count towards HEAD_ROWS, up to this many lines in all.
 HEAD_LINES = 5000
+# Of a wide table, judging fewer rows is as sure and much faster.
+_HEAD_CHARACTERS = 1_000_000
+_FEWEST_HEAD_ROWS = 12
 
 _COMMENT = re.compile(r"\s*(#(?!\d|N/A|NA\b|NV\b|[A-Z/0]+[!?])|%|```)")
 _COMMENT_SIGN = re.compile(r"^\s*#+\s*(?=\S)")
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|[Uu]nits?|%|°[CF]?|deg|rad|years?|days?|min|sec|h|EUR|USD|[€$£]"
-    r"|[nµμumcdkMG]?(m|g|s|l|L|V|A|W|N|J|K|Pa|Hz|mol|bar)[²³23]?(/\w+)?"
+_SIMPLE_UNIT = (
+    r"(?:(?:[pnµμumcdhkMG]?(?:m|g|s|l|L|V|A|W|N|J|K|Pa|Hz|mol|bar|eV|Wh|Nm|Ω)"
+    r"|°[CF]?|deg[CF]?|rad|min|sec|h|ppm|rpm|dB|EUR|USD|[%€$£]"
+    r"|(?i:(?:milli|centi|kilo)?(?:meter|metre|gram|second|volt|newton)s?"
+    r"|(?:unit|year|day|hour|minute|degree)s?|percent|kelvin|celsius))"
+    r"(?:\^?-?[1-4]|⁻?[¹²³])?)"
 )
+_UNIT = re.compile(rf"[(\[].*[)\]]|(?:1/)?{_SIMPLE_UNIT}(?:[ *·/]{_SIMPLE_UNIT}){{0,4}}(?:/\w+)?")
 _NAME_OF_TEXT = re.compile(r"id|name|label|class|sample|species|country|group|type|date|time")
 _RULE = re.compile(r":?[-=_]{3,}:?")
 _BROKEN_NUMBER = re.compile(r"#[A-Z/0]+[!?]|[\W_]*\d[\W\d_]*")
@@ -30,6 +37,11 @@ _ASK = "Set data.header=true if it names the columns, or data.header=false if it
 def is_comment(text: str) -> bool:
     """Whether a line starts as NumPy's and MATLAB's comments do. ``#N/A`` and ``#1`` do not."""
     return _COMMENT.match(text) is not None
+
+
+def head_is_full(rows: int, characters: int) -> bool:
+    """Whether so many rows of so many characters in all are enough to judge a file by."""
+    return rows >= (_FEWEST_HEAD_ROWS if characters > _HEAD_CHARACTERS else HEAD_ROWS)
 
 
 def usual_width(rows: list[list[str]]) -> int:
@@ -52,6 +64,7 @@ class Heading:
     names: list[str] | None
     start: int
     width: int
+    starts_with_number: bool
 
 
 class HeaderSearch:
@@ -91,15 +104,19 @@ class HeaderSearch:
 
     def find(self, header: bool | None) -> Heading:
         """Locate the header, which the user may have declared present or absent."""
-        first = next((row for row in self.filled if self._is_data(row)), None)
+        top = 0 if header is False else self._end_of_details()
+        first = next((row for row in self.filled if row >= top and self._is_data(row)), None)
         above = [row for row in self.filled if first is None or row < first]
+        numeric = 0 in self.numeric
         named = None if header is False else self._best_names(above, first)
         if named is None:
             start = next((row for row in self.filled if self._may_be_data(row)), self.filled[0])
+            while self.filled[0] < start < self.filled[-1] and not any(self.cells[start]):
+                start = next(row for row in self.filled if row > start)  # The gap below a title.
             above = [row for row in self.filled if row < start]
             if header is not False and above and (names := self._odd_names(above[-1], header)):
                 self._skip(above[:-1])
-                return Heading(names, above[-1] + 1, len(names))
+                return Heading(names, above[-1] + 1, len(names), numeric)
             if not (header or (header is None and self._numbers_are_names(start))):
                 self._skip(above)
                 if header is None:
@@ -108,7 +125,7 @@ class HeaderSearch:
                         "is data, so columns go by position from 0; if it names them, set "
                         "data.header=true",
                     )
-                return Heading(None, self._with_empty_rows(start, above), self.width)
+                return Heading(None, self._with_empty_rows(start, above), self.width, numeric)
             named = start
         self._skip([row for row in self.filled if row < named])
         names = self._names(named)
@@ -121,7 +138,19 @@ class HeaderSearch:
         elif below and set(self.cells[below[0]]) - {""} == {"-"}:
             self._note(below[0], "counts as a row of missing values; remove it if it gives units")
         width = max(filled_width(names), self.used)
-        return Heading((names + [""] * width)[:width], start, width)
+        return Heading((names + [""] * width)[:width], start, width, numeric)
+
+    def _end_of_details(self) -> int:
+        """Find the header of two columns below lines such as ``Rows,344``, which look like data."""
+        for row, below in pairwise(self.filled[:20] if self.used == 2 else ()):
+            cells = self.cells[row]
+            if self._fits(cells) and all(map(self._is_word, cells[:2])):
+                parted = row > 0 and not any(self.cells[row - 1])
+                return row if parted and self._is_data(below) else 0
+            recurs = sum(other[:1] == cells[:1] for other in self.cells) > 1
+            if recurs or not self._is_word(cells[0]):
+                break
+        return 0
 
     def _doubt(self, row: int, names: list[str]) -> None:
         """Speak up where the header might be a comment, or data with a stray mark."""
@@ -129,7 +158,7 @@ class HeaderSearch:
         if len(values) == self.used == 1 and _BROKEN_NUMBER.fullmatch(values[0]):
             raise DataError(f"{self._cite(row)} is neither a name nor a number. {_ASK}")
         numeral = all(re.search(r"(?<!\w)\d", name) for name in values)  # Or no numbers at all.
-        if numeral or names != self.cells[row]:
+        if numeral or self._is_parted(row) or names != self.cells[row]:
             self._note(row, "was taken for the header; if it is not, set data.header=false")
 
     def _is_word(self, cell: str) -> bool:
@@ -171,7 +200,12 @@ class HeaderSearch:
         if not any(map(self._is_word, cells)):
             return True  # Even if too short: a broken row of numbers is an error, not a title.
         has_number = any(map(is_number, self._under_numbers(cells)))
-        return self._fits(cells) and (has_number or not self._is_detail(row))
+        title = self._is_detail(row) or (bool(self.numeric) and self._is_parted(row))
+        return self._fits(cells) and (has_number or not title)
+
+    def _is_parted(self, row: int) -> bool:
+        """Whether an empty row follows, as it would a title."""
+        return not any(map(any, self.cells[row + 1 : row + 2]))
 
     def _is_units(self, row: int) -> bool:
         if all(map(_RULE.fullmatch, filter(None, self.cells[row]))) and any(self.cells[row]):
@@ -234,10 +268,11 @@ class HeaderSearch:
         first, *rest = self.cells[row]
         phrase = any(" " in cell.rstrip() for cell in self.head[row][1])
         if self.delimiter == " ":  # The spaces are gone, but a sentence has one capital.
-            phrase = first[:1].isupper() and "".join(rest).islower()
+            phrase = first[:1].isupper() and not any(map(str.isupper, "".join(rest)))
         names = [cell for cell in self.head[below][1] if cell]
         plain = all(name[0].isalpha() and " " not in name for name in names)
-        telling = self.used == 1 or len(self.numeric) > 1
+        dated = any(re.search(r"(^| )\d[-\d:./]*$", cell) for cell in rest)
+        telling = self.used == 1 or len(self.numeric) > 1 or dated
         return phrase and plain and telling and len(set(names)) == self.used
 
     def _has_units_under_comment(self, row: int) -> bool:

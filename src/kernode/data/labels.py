@@ -43,6 +43,9 @@ def parse_labels(
         )
     if merged := [_join(list(texts)) for texts in spellings.values() if len(texts) > 1]:
         remarks.append(f"took {list_some(merged)} as one class")
+    if renamed := [name for name in names if name not in spellings[name]]:
+        changes = [f"{quote(next(iter(spellings[name])))} as {quote(name)}" for name in renamed]
+        remarks.append(f"read the class {list_some(changes)}")
     alike = defaultdict(list)
     for name in names:
         alike[fold(name).rstrip(".")].append(name)

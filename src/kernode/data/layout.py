@@ -14,10 +14,10 @@ from kernode.data.cells import mark_shown, parse_number, trim
 from kernode.data.grid import ExplicitCells, Grid, Row, list_some, quote
 from kernode.data.header import (
     HEAD_LINES,
-    HEAD_ROWS,
     HeaderSearch,
     Heading,
     filled_width,
+    head_is_full,
     is_comment,
 )
 from kernode.errors import DataError
@@ -40,17 +40,18 @@ def build_grid(
 
     A worksheet has no ``delimiter``. ``line_count`` lets a huge file be refused before it is read.
     """
-    head, filled = [], 0
+    head, filled, characters = [], 0, 0
     for row in rows:
         head.append(row)
         filled += any(row[1]) and not is_comment(row[1][0])
-        if filled == HEAD_ROWS or (filled and len(head) >= HEAD_LINES):
+        characters += sum(map(len, row[1])) + len(row[1])
+        if head_is_full(filled, characters) or (filled and len(head) >= HEAD_LINES):
             break
     if delimiter is None:  # A worksheet does not store the empty cells that end a row.
         width = max((len(cells) for _, cells in head), default=0)
         head = [(line, cells and cells + [""] * (width - len(cells))) for line, cells in head]
     heading = HeaderSearch(path, head, notes, delimiter, missing).find(header)
-    limits.check_size(path, line_count - HEAD_LINES, heading.width)
+    limits.check_size(path, line_count - len(head), heading.width)
     grid = _collect(path, chain(head[heading.start :], rows), heading, delimiter, notes)
     if grid.lines:
         _drop_empty_columns(path, grid, notes)
@@ -65,15 +66,17 @@ def _collect(
     # NumPy's strings take a third of the memory of Python's; objects keep StoredNumber's type.
     dtype = np.dtypes.StringDType() if delimiter else np.dtype(object)
     blocks, block, lines = [], [], array("q")
-    blank, comments, kept = [], [], 0
+    blank, comments, marked, kept = [], [], [], 0
     for line, cells in rows:
         if not cells:
             blank.append(line)
             continue
         first = cells[0]
-        if first[:1] in "#%`" and delimiter and _is_remark(cells, width, delimiter):
-            comments.append(line)
-            continue
+        if first[:1] in "#%` " and delimiter and is_comment(first):
+            if _is_remark(cells, heading, delimiter):
+                comments.append(line)
+                continue
+            marked.append(line)
         has_content = first.strip() or "".join(cells).strip() or isinstance(cells, ExplicitCells)
         if len(cells) != width:
             if filled_width(cells) > width or (len(cells) < width and delimiter and has_content):
@@ -98,16 +101,21 @@ def _collect(
     ):
         if skipped:
             notes.append(f"{path}: skipped {what} ({word} {list_some(skipped)}).")
+    if marked:
+        notes.append(
+            f"{path}: kept rows that start like a comment (line {list_some(marked)}); remove them "
+            "if they are no data."
+        )
     return Grid(list(table.T), heading.names, lines[:kept], word, delimiter)
 
 
-def _is_remark(cells: list[str], width: int, delimiter: str) -> bool:
-    """Whether a line among the data is a comment, rather than a row that starts like ``#fff``."""
-    if not is_comment(cells[0]):
-        return False
+def _is_remark(cells: list[str], heading: Heading, delimiter: str) -> bool:
+    """Whether a line that starts like a comment is one, rather than a row such as ``#fff,1``."""
     if delimiter == " " and not cells[0].strip("#%"):
         return True
-    return len(cells) < width or (width == 1 and cells[0].startswith(("# ", "% ", "```")))
+    spaced = cells[0].lstrip().startswith(("# ", "% ", "```"))
+    no_label = heading.width == 1 or heading.starts_with_number or len(cells) > heading.width
+    return len(cells) < heading.width or (spaced and no_label)
 
 
 def _wrong_width(

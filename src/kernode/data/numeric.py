@@ -9,6 +9,7 @@ from kernode.data.cells import AMBIGUOUS, OTHER_MARK, is_missing, parse_number, 
 from kernode.data.grid import StoredNumber, list_some, quote
 
 _TRUTH = {"true": 1.0, "false": 0.0}
+_USUAL_CODES = (-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -99999, -999999)
 
 
 @dataclass
@@ -87,6 +88,23 @@ def _plain_floats(cells: list[str], mark: str) -> tuple[list[float], list[int]]:
             unusual.append(len(values))
             values.append(math.nan)
     return values, unusual
+
+
+def doubts(values: np.ndarray, cells: np.ndarray) -> list[str]:
+    """Remark on ``values`` that may not be what the ``cells`` they came from mean."""
+    remarks = []
+    for row in np.flatnonzero(np.abs(values) >= 2.0**53) if cells.dtype.kind != "f" else ():
+        text = trim(str(cells[row]))
+        if text.lstrip("+-").isdecimal() and len(text) < 400 and int(text) != int(values[row]):
+            remarks.append(f"rounded whole numbers such as {quote(text)} to fit a float64")
+            break
+    lowest = np.fmin.reduce(values)
+    for code in _USUAL_CODES:
+        if math.isclose(lowest, code, rel_tol=1e-7):
+            others = values[values > lowest]
+            if others.size and others.min() > code / 2:
+                remarks.append(f"kept {code} as a number; if it means missing, set data.missing")
+    return remarks
 
 
 def blank_codes(

@@ -12,10 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kernode.data.cells import AMBIGUOUS, MARK_WORDS, fold, is_number, mark_shown, trim
+from kernode.data.cells import (
+    AMBIGUOUS,
+    MARK_WORDS,
+    fold,
+    is_adorned_number,
+    is_number,
+    mark_shown,
+    trim,
+)
 from kernode.data.grid import Grid, StoredNumber, list_some, quote
 from kernode.data.labels import parse_labels
-from kernode.data.numeric import Numbers, blank_codes, parse_column
+from kernode.data.numeric import Numbers, blank_codes, doubts, parse_column
 from kernode.errors import DataError
 
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?")
@@ -112,6 +120,7 @@ class Table:
             numbers = self._parse(position)
             self._check(position, numbers)
             self._remark(position, numbers.remarks)
+            self._remark(position, doubts(numbers.values, self._grid.columns[position]))
             values[:, target] = numbers.values
         return torch.from_numpy(values)
 
@@ -149,7 +158,9 @@ class Table:
                 self._remark(position, [f"not a default input, as {reason}"])
                 continue
             if self._parse(position).text:
-                self._check(position, self._parse(position))
+                self._check(
+                    position, self._parse(position), " To do without the column, set data.inputs."
+                )
             names.append(name)
         return names
 
@@ -161,7 +172,8 @@ class Table:
         numbers = self._parse(position)
         if len(numbers.text) > numbers.count:
             cells = [self._cell(position, row) for row in numbers.text[:_SAMPLE_ROWS]]
-            if 2 * sum(map(is_number, cells)) <= len(cells):
+            # Beside plain numbers, cells such as (3) and <0.1 are measurements, not words.
+            if 2 * sum(map(is_adorned_number if numbers.count else is_number, cells)) <= len(cells):
                 return f"it holds text, such as {quote(cells[0])}"
         elif numbers.count == 0:
             return "it has no values"
@@ -234,7 +246,7 @@ class Table:
                 )
         return numbers
 
-    def _check(self, position: int, numbers: Numbers) -> None:
+    def _check(self, position: int, numbers: Numbers, way_out: str = "") -> None:
         if numbers.text:
             rows = numbers.text
             cell = self._cell(position, rows[0])
@@ -250,8 +262,11 @@ class Table:
             else:
                 fault = "is not a number"
                 remedy = "Correct or remove it or, if it means missing, add it to data.missing."
-                if rows[0] == 0 and self.has_header:
-                    remedy += " If it is the header, put a blank line between it and the title."
+                if rows[0] == 0 and self.has_header and cell[:1].isalpha():
+                    remedy += (
+                        " If this is the header, put a blank line above it; if it gives units, put "
+                        "them in brackets."
+                    )
         elif numbers.ambiguous:
             rows = numbers.ambiguous
             fault = "could have a decimal mark or a thousands separator"
@@ -265,7 +280,7 @@ class Table:
         raise DataError(
             f"{self.path}, {self._grid.line_word} {self.line(rows[0])}, column "
             f"{quote(self.columns[position])}: {quote(self._cell(position, rows[0]))} "
-            f"{fault}{others}. {remedy}"
+            f"{fault}{others}. {remedy}{way_out}"
         )
 
     def _position(self, name: str | int) -> int:

@@ -56,6 +56,7 @@ def paper(options: argparse.Namespace) -> None:
         "experiment=micro",
         "experiment=meanfield",
         "experiment=meanfield loss=sampled",
+        "experiment=meanfield loss=sampled trainer.noise=0",
     ):
         results = run(2 * options.seeds, command.split())
         ratios = [result["loss"] / result["grid_min_loss"] for result in results]

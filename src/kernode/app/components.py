@@ -1,6 +1,5 @@
 """Activations and losses by name, the user's own included."""
 
-import hashlib
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -12,10 +11,10 @@ import torch
 from torch import Tensor
 
 from kernode import losses
+from kernode.app.sampled_loss import SampledLoss
 from kernode.app.schema import Config
 from kernode.dynamics import ACTIVATIONS, Activation
 from kernode.errors import InputError, check_choice
-from kernode.training.base import generator
 
 Distance = Callable[[Any, Any], Tensor]
 _DEFAULT_LOSS = {
@@ -78,29 +77,10 @@ def distribution_loss(config: Config) -> Distance:
     known: dict[str, Distance] = {
         "squared": partial(losses.expected_loss, ell="squared"),
         "absolute": partial(losses.expected_loss, ell="absolute"),
-        "sampled": partial(_sampled, config),
+        "sampled": SampledLoss(config.loss.samples, config.loss.repeats, config.seed),
         "w1": lambda mu, nu: sliced(mu, nu, p=1).square(),
         "w2": partial(sliced, p=2, power=True),
         "energy": losses.energy_distance,
     }
     name = loss_name(config, *known)
     return known.get(name) or import_callable("loss.name", name)
-
-
-def _sampled(config: Config, mu: Any, nu: Any) -> Tensor:
-    """Seed each estimate by its measure, so batching and resuming leave its noise alone."""
-    on_grid = isinstance(mu, losses.GridMeasure)
-    estimates = []
-    for state in mu.density if on_grid else mu:
-        # Single precision hides the last bits, which may differ between backends.
-        content = hashlib.sha256(state.detach().float().cpu().numpy().tobytes()).digest()
-        estimates.append(
-            losses.sampled_expected_loss(
-                losses.GridMeasure(mu.grid, state) if on_grid else state,
-                nu,
-                samples=config.loss.samples,
-                repeats=config.loss.repeats,
-                generator=generator(config.seed, int.from_bytes(content[:8])),
-            )
-        )
-    return torch.stack(estimates)

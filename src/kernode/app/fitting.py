@@ -12,8 +12,10 @@ from torch import Tensor
 from kernode.app import components, defaults
 from kernode.app.figures.training import draw_training
 from kernode.app.run import Run
+from kernode.app.sampled_loss import sampling_noise, true_objective
 from kernode.app.schema import Config
 from kernode.data import split_rows
+from kernode.dynamics import Trajectory
 from kernode.dynamics.fused import choose_backend
 from kernode.errors import InputError
 from kernode.meanfield import Grid
@@ -31,6 +33,7 @@ from kernode.training import (
     Trainer,
 )
 from kernode.training.base import derive_seed, generator
+from kernode.training.mpc import Disturbance
 
 log = logging.getLogger(__name__)
 # Zero is a saddle for extra dimensions, so gradients start from a small random control.
@@ -82,6 +85,9 @@ def fit(
     config = run.config
     objective = _pin_backend(config, objective)
     start = _start(config, objective) if start is None or config.trainer.start else start
+    exact = true_objective(objective)
+    if exact is not objective and config.trainer.noise is None:
+        config.trainer.noise = sampling_noise(objective)
     training, validation = _hold_out(config, objective)
     trainer = _trainer(config, objective, validation)
     log.info(
@@ -93,16 +99,32 @@ def fit(
     figures: dict[str, Any] = {"loss": result.loss, "evaluations": result.evaluations}
     with torch.no_grad():
         if validation is not None:
-            figures["loss"] = float(objective(result.x[None]))
             figures["validation_loss"] = float(validation(result.x[None]))
+        if validation is not None or exact is not objective:
+            figures["loss"] = float(exact.criterion(reached(config, exact, result.x)[None]))
         if isinstance(trainer, MPCTrainer) and trainer.disturbance is not None:
             plan = trainer.inner.fit(objective, start=start, seed=config.seed).x
-            figures["open_loop_loss"] = trainer.open_loop_loss(objective, plan)
+            figures["open_loop_loss"] = trainer.open_loop_loss(exact, plan)
     for name, values in zip("wb", objective.space.split(result.x), strict=True):
         figures[name] = float(values) if objective.space.size == 2 else values
     names = ("loss", "validation_loss", "surrogate_loss", "planned_loss")
     run.figure("training", draw_training, {n: run.curve(n) for n in names}, result.control)
     return result, figures
+
+
+def course(config: Config, objective: FlowObjective, x: Tensor) -> Trajectory:
+    """Return the states that the trained parameters lead through, any disturbance included."""
+    if (drift := _drift(config, objective)) is None:
+        return objective.flow.model(objective.space, x).trajectory(objective.initial)
+    states = MPCTrainer(disturbance=drift).follow(objective, x)
+    return Trajectory(x.new_tensor(objective.space.knots), states)
+
+
+def reached(config: Config, objective: FlowObjective, x: Tensor) -> Tensor:
+    """Return the last state of ``course`` alone."""
+    if _drift(config, objective) is None:
+        return objective.final(x[None])[0]
+    return course(config, objective, x).states[-1]
 
 
 def _pin_backend(config: Config, objective: FlowObjective) -> FlowObjective:
@@ -188,11 +210,13 @@ def _trainer(
         )
     if options.name != "mpc":
         return inner
-    space = objective.space
-    push = objective.initial.new_full(
-        (space.dim,), options.disturbance * space.t_final / space.pieces
-    )
-    drift = (
-        (lambda piece, state: objective.flow.shift(state, push)) if options.disturbance else None
-    )
-    return MPCTrainer(inner, options.horizon, options.look_ahead, drift)
+    return MPCTrainer(inner, options.horizon, options.look_ahead, _drift(config, objective))
+
+
+def _drift(config: Config, objective: FlowObjective) -> Disturbance | None:
+    """Return the push that a steady drift of speed ``trainer.disturbance`` gives in one piece."""
+    space, speed = objective.space, config.trainer.disturbance
+    if config.trainer.name != "mpc" or not speed:
+        return None
+    push = objective.initial.new_full((space.dim,), speed * space.t_final / space.pieces)
+    return lambda piece, state: objective.flow.shift(state, push)

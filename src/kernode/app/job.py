@@ -4,6 +4,7 @@ import logging
 import math
 import shlex
 import sys
+from contextlib import suppress
 from dataclasses import asdict, replace
 from importlib import import_module
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from kernode.app import run_folder
 from kernode.app.schema import PAPER_TASKS, PATH_KEYS, Config, flatten
@@ -27,16 +29,22 @@ def run_job(composed: DictConfig) -> float | None:
     """Run the job and return its loss, which is what a Hydra sweeper optimises."""
     hydra = HydraConfig.get()
     folder, in_sweep = Path(hydra.runtime.output_dir), hydra.mode == RunMode.MULTIRUN
-    overridden = [override.partition("=")[0].lstrip("+~") for override in hydra.overrides.task]
+    overrides: Any = OmegaConf.to_container(hydra.overrides, resolve=False)
+    overridden = [override.partition("=")[0].lstrip("+~") for override in overrides["task"]]
     try:
         with run_folder.claim(folder):
             results = _run(_settle(composed, folder, overridden), folder, overridden)
     except KeyboardInterrupt:
         raise KeyboardInterrupt(f"Go on with: kernode resume={shlex.quote(str(folder))}") from None
     except Exception as error:
-        expected = isinstance(error, KernodeError)
+        expected = isinstance(error, KernodeError | OSError)
         failure_log.error("%s", error, exc_info=not expected)
-        (folder / run_folder.ERROR_FILE).write_text(f"{error}\n", encoding="utf-8")
+        # A full disk must not hide the first error behind a second.
+        with suppress(OSError):
+            (folder / run_folder.ERROR_FILE).write_text(f"{error}\n", encoding="utf-8")
+        if expected and not in_sweep:
+            # Hydra would put a line of its own before any ordinary exception.
+            sys.exit(f"kernode: {error}")
         if not in_sweep:
             raise
         # The other jobs go on; the sweep's summary lists this one and exits non-zero.
@@ -49,9 +57,15 @@ def run_job(composed: DictConfig) -> float | None:
 
 def _settle(composed: DictConfig, folder: Path, overridden: list[str]) -> Config:
     """Return the config to run: the composed one, or the saved one when resuming."""
-    # `+key=value` gets past the schema at composition, so merge once more.
-    plain = OmegaConf.to_container(composed, resolve=True)
-    config = OmegaConf.to_object(OmegaConf.merge(Config, plain))
+    try:
+        # `+key=value` gets past the schema at composition, so merge once more.
+        plain = OmegaConf.to_container(composed, resolve=True)
+        config = OmegaConf.to_object(OmegaConf.merge(Config, plain))
+    except OmegaConfBaseException as error:
+        raise InputError(
+            f"Cannot use {error.full_key}: {str(error).splitlines()[0]}. `kernode --cfg job` "
+            "lists the keys."
+        ) from error
     assert isinstance(config, Config)
     validate(config)
     for key in PATH_KEYS:

@@ -11,7 +11,7 @@ from pathlib import Path
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.errors import HydraException, OverrideParseException
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -52,10 +52,10 @@ def main() -> None:
     except KeyboardInterrupt as interrupt:
         print(f"\nInterrupted. {interrupt}".rstrip(), file=sys.stderr)
         sys.exit(130)
-    except (KernodeError, OSError) as error:
-        sys.exit(f"kernode: {error}")
     except (HydraException, OmegaConfBaseException) as error:
         sys.exit(f"kernode: {_explain(error)}")
+    except (KernodeError, OSError) as error:
+        sys.exit(f"kernode: {error}")
 
 
 def _prepare(arguments: list[str]) -> list[str]:
@@ -109,6 +109,9 @@ def _explain(error: Exception) -> str:
     if missing := re.search(r"hydra/launcher/(joblib|submitit)", text):
         extra = _EXTRAS[missing[1]]
         return f'That launcher is not installed. In the checkout, run: pip install ".[{extra}]"'
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        return f"There is no {group} {name!r}. Choose from: {', '.join(error.options)}."
     if unknown := re.search(r"Could not override '([^']+)'", text):
         keys = [*_GROUPS, *flatten(asdict(Config()))]
         nearest = get_close_matches(unknown[1], keys, n=1)
@@ -116,7 +119,7 @@ def _explain(error: Exception) -> str:
         return f"There is no key {unknown[1]}.{hint} `kernode --cfg job` lists them all."
     if "Ambiguous value for argument" in text:
         return f"{text.splitlines()[0]}. Write a list as KEY=[a,b], or add -m for a sweep."
-    cause = str(error.__cause__).splitlines()[0] if error.__cause__ else ""
-    if "incompatible value type" in cause or "not a subclass of ListConfig" in cause:
+    cause = str(error.__cause__ or "").partition("\n")[0].rstrip(".")
+    if "incompatible value type" in cause or "ListConfig" in cause:
         cause = "This key takes a list, written [a,b]"
     return " ".join(f"{text}: {cause}.".split()) if cause else " ".join(text.split())

@@ -25,6 +25,9 @@ from kernode.training.objective import FlowObjective
 # SciPy cannot hand over its curvature pairs, so L-BFGS restarts, and can resume, this often.
 _LBFGS_ROUND = 200
 _LBFGS_MEMORY = 50
+# In a box, L-BFGS-B's first step is as long as the gradient. That can reach a corner where a ReLU
+# is dead, so the parameters are rescaled to make it this long.
+_FIRST_STEP = 0.1
 # Mini-batch training evaluates the whole loss at least this often.
 _CHECK_EVERY = 20
 
@@ -38,7 +41,8 @@ class GradientTrainer(Trainer):
     Args:
         adam_steps: Adam's steps; 0 skips it.
         lbfgs_steps: The most L-BFGS iterations; 0 skips it. They always use every sample.
-        learning_rate: Adam's first step size.
+        learning_rate: Adam's first step size; along a side of the box that is shorter than 1,
+            it is a share of that side.
         batch_size: Samples in each of Adam's mini-batches; ``None`` takes all.
         energy_weight: The factor on the penalty ``∫ |w|² + |b|² dt``, or on ``|x|²`` when the
             objective is no ``FlowObjective``.
@@ -98,6 +102,8 @@ class _Descent:
     def __init__(self, trainer: GradientTrainer, job: Job) -> None:
         self.trainer, self.job = trainer, job
         x = job.first_point()
+        sides = job.upper - job.lower
+        self.unit = sides.clamp_max(1).where(sides > 0, 1)
         self.status = _Status(x, x, torch.zeros_like(x), torch.zeros_like(x))
         for name, value in (job.state or {}).items():
             setattr(self.status, name, value.to(x, copy=True) if torch.is_tensor(value) else value)
@@ -140,7 +146,8 @@ class _Descent:
                 optimiser.param_groups[0]["lr"] = trainer.learning_rate * decay
                 x.grad = slope
                 optimiser.step()
-                status.x = x.clamp_(job.lower, job.upper).clone()
+                status.x = torch.lerp(here, x, self.unit).clamp(job.lower, job.upper)
+                x.copy_(status.x)
             status.step += 1
             if metrics is not None:
                 job.report(Progress(status.step - 1, here, loss, metrics, self._state()))
@@ -155,21 +162,24 @@ class _Descent:
         largest = 0.0
         # A round's last report carries the state, so each waits until the next one exists.
         waiting: list[Progress] = []
+        unused = [self._evaluate(status.x)]
+        scale = self._lbfgs_scale(unused[0][2])
 
         def value_and_slope(point: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal largest
-            loss, total, slope = self._evaluate(job.lower.new_tensor(point))
+            x = job.lower.new_tensor(point) * scale
+            loss, total, slope = unused.pop() if unused else self._evaluate(x)
             losses[point.tobytes()] = loss
             if math.isfinite(total) and bool(slope.isfinite().all()):
                 largest = max(largest, abs(total))
-                return total, slope.cpu().numpy()
+                return total, (slope * scale).cpu().numpy()
             # The line search backs away from a large value, but gives up at an infinite one.
             return 10 * largest + 1, np.zeros_like(point)
 
         def accept(point: np.ndarray) -> None:
             if waiting:
                 job.report(waiting.pop())
-            status.x = job.lower.new_tensor(point).clamp(job.lower, job.upper)
+            status.x = (job.lower.new_tensor(point) * scale).clamp(job.lower, job.upper)
             loss = losses.get(point.tobytes())
             loss = job.loss(status.x) if loss is None else loss
             losses.clear()
@@ -180,10 +190,10 @@ class _Descent:
 
         minimize(
             value_and_slope,
-            status.x.cpu().numpy(),
+            (status.x / scale).cpu().numpy(),
             jac=True,
             method="L-BFGS-B",
-            bounds=Bounds(job.lower.cpu().numpy(), job.upper.cpu().numpy()),
+            bounds=Bounds((job.lower / scale).cpu().numpy(), (job.upper / scale).cpu().numpy()),
             callback=accept,
             options={"maxiter": length, "maxcor": _LBFGS_MEMORY, "ftol": 1e-15, "gtol": 1e-12},
         )
@@ -192,6 +202,13 @@ class _Descent:
             status.phase = "done"
         for last in waiting:
             job.report(Progress(last.step, last.x, last.loss, last.metrics, self._state()))
+
+    def _lbfgs_scale(self, slope: Tensor) -> Tensor:
+        """Return the unit of each parameter, a power of two so that rescaling rounds nothing."""
+        length = float((slope * self.unit).norm())
+        bounded = bool(self.job.lower.isfinite().any() | self.job.upper.isfinite().any())
+        shrink = _FIRST_STEP / length if bounded and _FIRST_STEP < length < math.inf else 1.0
+        return (self.unit * math.sqrt(shrink)).log2().round().exp2()
 
     def _minibatch(self) -> FlowObjective | None:
         """Return this step's mini-batch; it follows from the step alone, so resuming is exact."""

@@ -101,12 +101,19 @@ class MPCTrainer(Trainer):
         loss = _loss(objective, states[-1])
         return job.result(plan, loss, evaluations, states=torch.stack(states))
 
-    def open_loop_loss(self, objective: FlowObjective, x: Tensor) -> float:
-        """Return the loss of following the plan ``x`` ``(n,)`` blindly under the disturbance."""
-        state = objective.initial
+    def follow(self, objective: FlowObjective, x: Tensor) -> Tensor:
+        """Follow the plan ``x`` ``(n,)`` blindly under the disturbance.
+
+        Returns the states at the knots, ``(K + 1, *initial.shape)``.
+        """
+        states = [objective.initial]
         for piece in range(objective.space.pieces):
-            state = _apply(objective, x, piece, state, self.disturbance)
-        return _loss(objective, state)
+            states.append(_apply(objective, x, piece, states[-1], self.disturbance))
+        return torch.stack(states)
+
+    def open_loop_loss(self, objective: FlowObjective, x: Tensor) -> float:
+        """Return the loss of the state that ``follow`` ends in."""
+        return _loss(objective, self.follow(objective, x)[-1])
 
 
 @torch.no_grad()

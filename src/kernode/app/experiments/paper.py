@@ -15,6 +15,7 @@ from kernode import losses
 from kernode.app import components, defaults, fitting
 from kernode.app.figures.paper import Curves, draw_descent, draw_landscape
 from kernode.app.run import Run
+from kernode.app.sampled_loss import true_objective
 from kernode.app.schema import Config
 from kernode.errors import InputError
 from kernode.meanfield import density_from_distribution, density_from_samples, moments
@@ -41,15 +42,10 @@ def execute(run: Run) -> dict[str, Any]:
     save(Predictor(flow, ["x"], ["y"]), run.folder / "model.pt")
 
     with torch.no_grad():
-        if config.loss.name == "sampled":
-            assert isinstance(objective.criterion, Matching)
-            exact = replace(objective.criterion, distance=losses.expected_loss)
-            figures["sampled_loss"] = figures["loss"]
-            figures["loss"] = float(exact(objective.final(result.x[None])))
-        figures.update(_compare_on_grid(run, constant, result))
+        figures.update(_compare_on_grid(run, true_objective(constant), result))
         figures["target_w"], figures["target_b"] = centre.tolist()
         if objective.space.pieces == 1:
-            _show_descent(run, objective, result, centre)
+            _show_descent(run, true_objective(objective), result, centre)
     if config.trainer.name == "paper":
         figures["paper"] = _beside_the_paper(config, figures)
     return figures

@@ -9,7 +9,8 @@ from torch import Tensor
 from kernode import losses
 from kernode.app import components, defaults, fitting, tables
 from kernode.app.encoding import fit_scaler
-from kernode.app.figures.transport import draw_densities, draw_samples
+from kernode.app.figures.common import thin
+from kernode.app.figures.transport import MOST_POINTS, draw_densities, draw_samples
 from kernode.app.run import Run
 from kernode.app.schema import DataConfig
 from kernode.data import transport_example
@@ -35,7 +36,7 @@ def execute(run: Run) -> dict[str, Any]:
 
     defaults.complete(config, len(inputs), len(source))
     space, particles = fitting.control_space(config, len(inputs)), fitting.particle_flow(run)
-    objective = FlowObjective(space, particles, start, Matching(goal, distance))
+    objective = on_samples = FlowObjective(space, particles, start, Matching(goal, distance))
     if config.model.name == "meanfield":
         flow = fitting.density_flow(run, start, goal)
         # In several dimensions a loss between two densities is far cheaper than a mixed one.
@@ -55,24 +56,20 @@ def execute(run: Run) -> dict[str, Any]:
             bias=scaler.mean,
         )
         save(model, run.folder / "model.pt")
-        reached, disturbed = (
-            model(source),
-            config.trainer.name == "mpc" and config.trainer.disturbance,
-        )
         if isinstance(objective.flow, DensityFlow):
             grid = objective.flow.grid
-            final = (
-                result.details["states"][-1] if disturbed else objective.final(result.x[None])[0]
-            )
-            figures["lost_mass"] = lost = max(0.0, 1 - float(mass(grid, final)))
+            kept = float(mass(grid, fitting.reached(config, objective, result.x)))
+            figures["lost_mass"] = lost = max(0.0, 1 - kept)
             if lost > _LOST_MASS_WARNING:
                 log.warning("%.2g of the mass left the grid. Widen model.domain.", lost)
             if grid.dim <= 2 and config.figures:
-                path = objective.flow.model(space, result.x).trajectory(objective.initial)
+                path = fitting.course(config, objective, result.x)
                 run.figure("densities", draw_densities, grid, path, target, model)
-        elif disturbed:
-            reached = model.decode(result.details["states"][-1])
-        run.figure("evolution", draw_samples, model, source, target)
+        if config.figures:
+            shown = on_samples.subset(thin(len(start), MOST_POINTS))
+            path = fitting.course(config, shown, result.x)
+            run.figure("evolution", draw_samples, model, path, target)
+        reached = model.decode(fitting.reached(config, on_samples, result.x))
         figures["sliced_w2"] = float(losses.sliced_wasserstein(reached, target))
         figures.update(_exact_w2(reached, target))
     return {**figures, "rows_used": len(source) + len(target), "inputs": inputs}

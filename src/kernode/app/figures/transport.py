@@ -10,18 +10,17 @@ from kernode.dynamics import Trajectory
 from kernode.meanfield import Grid
 from kernode.training import Predictor
 
-_MOST_POINTS = 4000
+MOST_POINTS = 4000
 _SNAPSHOTS = 4
 
 
-def draw_samples(figure: Any, model: Predictor, source: Tensor, target: Tensor) -> None:
+def draw_samples(figure: Any, model: Predictor, path: Trajectory, target: Tensor) -> None:
     """Paths and histograms in one dimension; snapshots of the first two coordinates in more."""
-    source, goal = (rows[thin(len(rows), _MOST_POINTS)] for rows in (source, target))
-    times, states = model.flow.trajectory(model.encode(source))
-    states, names = model.decode(states), [label(name) for name in model.inputs]
+    times, states = path.times, model.decode(path.states)
+    goal, names = target[thin(len(target), MOST_POINTS)], [*map(label, model.inputs)]
     if len(names) == 1:
         paths, ends = panels(figure, 2, width=5.2)
-        picked = source[:, 0].argsort()[thin(len(source), 80)]
+        picked = states[0, :, 0].argsort()[thin(states.shape[1], 80)]
         paths.plot(array(times), array(states[:, picked, 0]), color="C0", linewidth=0.6)
         paths.set(xlabel="t", ylabel=names[0], title="Paths of evenly spaced quantiles")
         first, last, wanted = (array(values[:, 0]) for values in (states[0], states[-1], goal))

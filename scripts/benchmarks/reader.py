@@ -1,6 +1,7 @@
 """Time and peak memory of reading a table, beside pandas, as the rows grow tenfold."""
 
 import argparse
+import importlib
 import multiprocessing
 import resource
 import sys
@@ -8,26 +9,34 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from zlib import crc32
 
 import numpy as np
+import pandas as pd
 
 INPUTS = ["a", "b", "c", "d"]
-STYLES = {"commas": (",", "."), "semicolons, decimal commas": (";", ",")}
+MARKS = {"CSV": (",", "."), "CSV, decimal commas": (";", ","), "Text, spaces": (" ", ".")}
+FORMATS = [*MARKS, ".npz", "Parquet", ".xlsx"]
 
 
-def write_sample(path: Path, rows: int, delimiter: str, decimal: str) -> None:
-    """Four columns of 8-digit numbers, 1% of them missing, and one of labels."""
+def write_sample(path: Path, rows: int, form: str) -> None:
+    """Four columns of numbers with 7 decimals, 1% of them missing, and one of labels."""
     random = np.random.default_rng(0)
-    with path.open("w") as file:
-        file.write(delimiter.join([*INPUTS, "label"]) + "\n")
-        for start in range(0, rows, 10_000):
-            values = random.normal(size=(min(10_000, rows - start), len(INPUTS)))
-            values[random.random(values.shape) < 0.01] = np.nan
-            text = "".join(
-                f"{a:.8g},{b:.8g},{c:.8g},{d:.8g},{'up' if a > 0 else 'down'}\n"
-                for a, b, c, d in values.tolist()
-            )
-            file.write(text.replace("nan", "NA").replace(",", delimiter).replace(".", decimal))
+    values = random.normal(size=(rows, len(INPUTS))).round(7)
+    values[random.random(values.shape) < 0.01] = np.nan
+    arrays = dict(zip(INPUTS, values.T, strict=True))
+    arrays["label"] = np.where(values[:, 0] > 0, "up", "down")
+    frame = pd.DataFrame(arrays)
+    with path.open("wb") as file:
+        if form in MARKS:
+            delimiter, decimal = MARKS[form]
+            frame.to_csv(file, sep=delimiter, decimal=decimal, na_rep="NA", index=False)
+        elif form == ".npz":
+            np.savez(file, **arrays)
+        elif form == "Parquet":
+            frame.to_parquet(file)
+        else:
+            frame.to_excel(file, index=False, engine="openpyxl")
 
 
 def peak_megabytes() -> float:
@@ -38,40 +47,61 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
-def measure(reader: str, path: Path, delimiter: str, decimal: str) -> tuple[float, float]:
-    """CPU seconds and added peak memory in MiB, from the file to numbers and labels."""
-    if reader == "kernode":
-        from kernode.data import read_table
-    else:
-        import pandas as pd
+def read_with_pandas(path: Path, form: str) -> pd.DataFrame:
+    if form in MARKS:
+        delimiter, decimal = MARKS[form]
+        return pd.read_csv(path, sep=delimiter, decimal=decimal, float_precision="round_trip")
+    if form == ".npz":
+        return pd.DataFrame(dict(np.load(path)))
+    return pd.read_parquet(path) if form == "Parquet" else pd.read_excel(path, engine="openpyxl")
+
+
+def measure(reader: str, path: Path, form: str) -> tuple[float, float, tuple[int, int]]:
+    """CPU seconds and added peak MiB from the file to numbers and labels, and their checksums."""
+    # Imports are no part of the reading.
+    for module in ["openpyxl", "pyarrow.parquet"] + ["kernode.data"] * (reader == "kernode"):
+        importlib.import_module(module)
     memory, start = peak_megabytes(), time.process_time()
     if reader == "kernode":
-        table = read_table(path)
-        table.numbers(INPUTS), table.labels("label")
+        table = sys.modules["kernode.data"].read_table(path)
+        values, labels = table.numbers(INPUTS).numpy(), table.labels("label")
     else:
-        frame = pd.read_csv(path, sep=delimiter, decimal=decimal, float_precision="round_trip")
-        frame[INPUTS].to_numpy(), frame["label"].tolist()
-    return time.process_time() - start, peak_megabytes() - memory
+        frame = read_with_pandas(path, form)
+        values, labels = frame[INPUTS].to_numpy(), frame["label"].tolist()
+    cost = time.process_time() - start, peak_megabytes() - memory
+    return *cost, (crc32(np.nan_to_num(values, nan=99).tobytes()), crc32("".join(labels).encode()))
 
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, nargs="+", default=[10**4, 10**5, 10**6])
-    sizes = parser.parse_args(argv).rows
-    print("| File | Rows | MiB | kernode s | kernode peak MiB | pandas s | pandas peak MiB |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
+    parser.add_argument("--rows", type=int, default=10**6, help="a workbook gets a tenth of them")
+    parser.add_argument("--formats", nargs="+", choices=FORMATS, default=FORMATS)
+    options = parser.parse_args(argv)
+    print(
+        "| File | Rows | MiB | kernode s | Peak MiB | Time growth | Memory growth | pandas s "
+        "| pandas peak MiB |\n|---|" + "--:|" * 8
+    )
     # A fresh process for each figure, since a peak never comes down again.
     context = multiprocessing.get_context("spawn")
     with (
         tempfile.TemporaryDirectory() as folder,
         ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool,
     ):
-        path = Path(folder) / "sample.csv"
-        for style, marks in STYLES.items():
-            for rows in sizes:
-                write_sample(path, rows, *marks)
-                cells = [style, f"{rows:,}", f"{path.stat().st_size / 2**20:.1f}"]
-                for reader in ("kernode", "pandas"):
-                    seconds, megabytes = pool.submit(measure, reader, path, *marks).result()
-                    cells += [f"{seconds:.2f}", f"{megabytes:.0f}"]
-                print(f"| {' | '.join(cells)} |", flush=True)
+        path = Path(folder) / "sample"
+        for form in options.formats:
+            rows = options.rows // (10 if form == ".xlsx" else 1)
+            write_sample(path, rows // 10, form)
+            small = pool.submit(measure, "kernode", path, form).result()
+            write_sample(path, rows, form)
+            ours, peer = (
+                pool.submit(measure, reader, path, form).result()
+                for reader in ("kernode", "pandas")
+            )
+            if ours[2] != peer[2]:
+                sys.exit(f"kernode and pandas read different values from the {form} file.")
+            print(
+                f"| {form} | {rows:,} | {path.stat().st_size / 2**20:.0f} | {ours[0]:.2f} "
+                f"| {ours[1]:.0f} | {ours[0] / small[0]:.1f} | {ours[1] / max(small[1], 1):.1f} "
+                f"| {peer[0]:.2f} | {peer[1]:.0f} |",
+                flush=True,
+            )

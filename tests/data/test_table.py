@@ -87,7 +87,7 @@ def test_a_wrong_declared_mark_does_not_make_a_text_column(read):
         read(column("1,5", "2,5"), decimal="point").numeric_columns()
 
 
-@pytest.mark.parametrize("cell", ["(1.5)", "1.5-", "<0.1", "5%", "$3"])
+@pytest.mark.parametrize("cell", ["(1.5)", "1.5-", "<0.1", "5%", "$3", "39.1 mm"])
 def test_adorned_numbers_do_not_turn_a_column_into_text(read, cell):
     with pytest.raises(DataError, match=r"line 3, column 'x'.*data\.inputs"):
         read(column(2.5, cell, cell)).numeric_columns()

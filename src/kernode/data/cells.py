@@ -38,6 +38,7 @@ _GRAMMAR = {
 }
 _NOT_FINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
 _LONGEST_NUMBER = 400
+_UNIT_AFTER = re.compile(r"(?<=\d)\s[^\d\s]{1,6}$")
 _ADORNMENTS = " ()<>≤≥~=%‰$€£¥*'\"-"
 
 
@@ -80,8 +81,8 @@ def is_number(cell: str) -> bool:
 
 
 def is_adorned_number(cell: str) -> bool:
-    """Whether this is a number, perhaps with signs around it, as in ``(3)``, ``5%`` or ``<0.1``."""
-    return is_number(trim(cell).strip(_ADORNMENTS))
+    """Whether this is a number, perhaps with signs or a unit, as in ``(3)`` or ``<5 mm``."""
+    return is_number(_UNIT_AFTER.sub("", trim(cell)).strip(_ADORNMENTS))
 
 
 def mark_shown(cells: Iterable[str]) -> str | None:

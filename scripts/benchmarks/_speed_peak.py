@@ -3,31 +3,39 @@
 import time
 
 import numpy as np
+import torch
 
 from kernode.dynamics.fused_simd import Memory, Program, Value, simd_kernel
 from kernode.dynamics.fused_threads import run_tasks
 
-_LANES = 64
-_TURNS = 200_000
-_TASKS = 64
+# Twelve registers hide the latency and still fit, be they 128, 256 or 512 bits wide.
+_REGISTERS = 12
+_REGISTER_LANES = (2, 4, 8)
+_TURNS = 100_000
 
 
-def _multiply_add(program: Program, first: Value, last: Value, numbers: Memory) -> None:
-    vectors, half = numbers.vectors(_LANES), numbers[_TASKS * _LANES]
-    state = program.local(vectors)
-    for task in program.loop(first, last):
-        state[0] = vectors[task]
-        for _ in program.loop(0, _TURNS):
-            state[0] = state[0].fma(half, half)
-        vectors[task] = state[0]
+def _rate(lanes: int) -> float:
+    def multiply_add(program: Program, first: Value, last: Value, numbers: Memory) -> None:
+        vectors, half = (numbers + 1).vectors(lanes), numbers[0]
+        state = program.local(vectors, _REGISTERS)
+        for task in program.loop(first, last):
+            for register in range(_REGISTERS):
+                state[register] = vectors[task * _REGISTERS + register]
+            for _ in program.loop(0, _TURNS):
+                for register in range(_REGISTERS):
+                    state[register] = state[register].fma(half, half)
+            for register in range(_REGISTERS):
+                vectors[task * _REGISTERS + register] = state[register]
+
+    kernel, tasks = simd_kernel(multiply_add, f"peak {lanes}"), 32 * torch.get_num_threads()
+    numbers, times = np.full(1 + tasks * _REGISTERS * lanes, 0.5), []
+    for _ in range(100):
+        start = time.perf_counter()
+        run_tasks(lambda first, last: kernel(first, last, numbers), tasks, seconds=2e-4 * tasks)
+        times.append(time.perf_counter() - start)
+    return 2 * lanes * _REGISTERS * _TURNS * tasks / min(times)
 
 
 def peak_flops() -> float:
     """Return the operations a second of independent multiply-adds on torch's threads."""
-    kernel = simd_kernel(_multiply_add, f"peak {_LANES} {_TURNS} {_TASKS}")
-    numbers, times = np.full(_TASKS * _LANES + 1, 0.5), []
-    for _ in range(20):
-        start = time.perf_counter()
-        run_tasks(lambda first, last: kernel(first, last, numbers), _TASKS, seconds=0.03)
-        times.append(time.perf_counter() - start)
-    return 2 * _LANES * _TURNS * _TASKS / min(times)
+    return max(map(_rate, _REGISTER_LANES))

@@ -9,8 +9,8 @@ import numpy as np
 
 from benchmarks._speed_harness import Contender, Row, Scaling
 
-# The operations in one activation, as the kernels compute it.
-_ACTIVATION_FLOPS = {"relu": 1, "tanh": 25}
+# The arithmetic in one activation, as the kernels compute it; a comparison is none.
+_ACTIVATION_FLOPS = {"relu": 0, "tanh": 25}
 # diffrax's time varies up to sixfold with the layout of its state; these were its fastest.
 _FASTEST_LAYOUTS = {
     "relu-grid": "coordinates",
@@ -47,10 +47,15 @@ class Flow:
 
     @property
     def title(self) -> str:
-        work = f"{self.samples:,} samples × {self.steps:,} steps, d = {self.dim}, {self.activation}"
+        work = f"{_count(self.samples, 'sample')} × {self.steps:,} steps"
+        work += f", d = {self.dim}, {self.activation}"
         if self.gradient:
             return f"Value and gradient, {self.pieces} pieces: {work}"
-        return f"{self.controls:,} controls × {work}"
+        return f"{_count(self.controls, 'control')} × {work}"
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def _torch_call(flow: Flow, device: str, prepare: Callable[..., Any]) -> Callable[[], Any]:
@@ -122,6 +127,7 @@ def _diffrax(flow: Flow, layout: str, device: str) -> Callable[[], Any]:
             lambda x: x.mT,
         ),
         "columns": (lambda x: x.mT, lambda w, x, b: w @ x + b[..., None], lambda x: x.mT),
+        "rows": (lambda x: x, lambda w, x, b: x @ w.mT + b[:, None], lambda x: x),
         "coordinates": (
             lambda x: jnp.unstack(x, axis=-1),
             lambda w, x, b: tuple(
@@ -148,6 +154,7 @@ def _diffrax(flow: Flow, layout: str, device: str) -> Callable[[], Any]:
             y0=pack(jnp.broadcast_to(x, (flow.controls, *x.shape))),
             args=control,
             max_steps=flow.steps,
+            throw=False,
             # A checkpoint at every step is diffrax's fastest reverse pass.
             adjoint=diffrax.RecursiveCheckpointAdjoint(flow.steps if flow.gradient else None),
         )
@@ -189,6 +196,9 @@ ROWS = [
         for dim in (2, 8)
     ),
     _row("gradient", _TRAINING, torchdiffeq=5, diffrax=1),
+    # The kernels' worst shapes: nearly empty tiles, and products that BLAS does as well.
+    _row("one-sample", Flow("tanh", controls=10_000, samples=1, steps=100, dim=2), None, None),
+    _row("wide", Flow("relu", controls=1, samples=2000, steps=20, dim=256), None, None),
 ]
 
 

@@ -30,6 +30,37 @@ def test_outer_pieces_extend_for_solvers_that_overshoot():
     assert [control(t)[1].item() for t in (-5.0, 2.0, 9.0)] == [0, 1, 1]
 
 
+def test_a_far_knot_does_not_blur_a_near_one():
+    control = staircase(torch.tensor([0, 1, 1e9]))
+    assert [control(t)[1].item() for t in (0.9999, 1.0)] == [0, 1]
+    model = kn.ResNet(kn.VectorField(control, "identity"), t_final=1.2, steps=5)
+    assert model(torch.zeros(1, 1).double()).item() == pytest.approx(0.2, rel=1e-12)
+
+
+def test_a_subclass_may_vary_within_a_piece():
+    class Ramp(kn.PiecewiseControl):
+        def forward(self, t):
+            w, b = super().forward(t)
+            return w, b * t
+
+    control = Ramp(torch.zeros(2, 1, 1), [[2.0], [4.0]], [0, 0.5, 1])
+    assert not control.stepwise
+    model = kn.NeuralODE(kn.VectorField(control, "identity"), method="heun2", steps=2)
+    assert model(torch.zeros(1, 1).double()).item() == pytest.approx(0.25 + 1.5, rel=1e-12)
+
+
+def test_a_converted_model_still_follows_its_optimiser():
+    b = torch.ones(1, requires_grad=True)
+    optimiser = torch.optim.SGD([b], lr=0.25)
+    model = kn.ResNet(kn.VectorField(kn.ConstantControl([[0.0]], b), "identity"), steps=1).double()
+    x = torch.zeros(1, 1).double()
+    model(x).sum().backward()
+    optimiser.step()
+    assert model(x).item() == 0.75
+    assert model.float().field.control.b.grad.dtype == torch.float32
+    assert model.to("meta")(x.to("meta")).is_meta
+
+
 def test_linear_control_interpolates():
     w = torch.tensor([0.0, 2.0, -2.0]).view(3, 1, 1)
     control = kn.PiecewiseLinearControl(w, 3 * w[..., 0], [1.0, 2.0, 4.0])
@@ -94,6 +125,8 @@ W, B = torch.zeros(2, 1, 1), torch.zeros(2, 1)
         (lambda: kn.PiecewiseControl(W, B, [0, 1, 1]), "strictly increasing"),
         (lambda: kn.PiecewiseControl(W, B, torch.arange(3.0).requires_grad_()), "no gradient"),
         (lambda: kn.VectorField(kn.ConstantControl(W, B), "tnah"), "Did you mean 'tanh'"),
+        (lambda: kn.VectorField(kn.ConstantControl(W, B), nn.Tanh), "Pass an instance"),
+        (lambda: kn.PiecewiseControl(W, B, None), "knots must be"),
         (lambda: kn.VectorField(W), "ConstantControl"),
     ],
 )

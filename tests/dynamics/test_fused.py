@@ -130,6 +130,15 @@ def test_overflow_in_unused_lanes_stays_out_of_the_gradient():
     assert [g.tolist() for g in gradients] == [[[0, 0], [1, 1]], [0, 1]]
 
 
+def test_a_sample_on_the_kink_of_relu_has_no_slope():
+    b = -torch.arange(1.0, 30, dtype=F64)[:, None].requires_grad_()
+    field = kn.VectorField(kn.ConstantControl(torch.ones(1, 1, dtype=F64), b), "relu")
+    x = -b.detach()[:, None]
+    y = kn.ResNet(field, backend="fused")(x)
+    assert torch.equal(y, x)
+    assert not torch.autograd.grad(y.sum(), b)[0].any()
+
+
 def test_a_control_does_not_depend_on_its_batch_or_the_threads():
     w, b, x = normal(5, 3, 4, 4), normal(5, 3, 4), normal(2500, 4)
 

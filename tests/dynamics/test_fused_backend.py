@@ -1,6 +1,7 @@
 """The choice of backend, and the features of torch that the kernels must not break."""
 
 import copy
+import sys
 import weakref
 
 import pytest
@@ -88,6 +89,25 @@ def test_ledger_compiles_at_once_for_a_large_call_and_never_for_a_loss():
     assert [ledger.fuses(saving, 1.0) for saving in (0.1, 5, 0.1, -1)] == [False, True, True, False]
 
 
+@pytest.mark.usefixtures("keen")
+@pytest.mark.parametrize("fault", ["import", "forward_kernel", "reverse_kernel"])
+def test_a_broken_numba_leaves_the_torch_loop(inputs, monkeypatch, fault):
+    def fail(*_):
+        raise RuntimeError("no target")
+
+    monkeypatch.setattr(fused, "_rehearse", fused._rehearse.__wrapped__)
+    if fault == "import":
+        monkeypatch.setitem(sys.modules, "kernode.dynamics.fused_autograd", None)
+    else:
+        monkeypatch.setattr(f"kernode.dynamics.fused_autograd.{fault}", fail)
+    with pytest.warns(RuntimeWarning, match="Numba cannot compile"):
+        assert torch.equal(flow("auto")(*inputs), flow("torch")(*inputs))
+    with pytest.warns(RuntimeWarning, match="Numba cannot compile"):
+        assert choose_backend(zero_field(2), inputs[0], 100, 10**6, True) == "torch"
+    with pytest.raises(kn.InputError, match=r"Numba cannot compile.*Use backend='auto'"):
+        flow("fused")(*inputs)
+
+
 def test_unknown_backend(inputs):
     with pytest.raises(kn.InputError, match="Did you mean 'fused'"):
         network(*inputs[1:], "fuse")
@@ -138,7 +158,9 @@ def test_a_changed_field_is_obeyed(inputs, halved):
     x, w, b = inputs
     field = halved(kn.PiecewiseControl(w, b, torch.tensor([0, 0.6, 2])))
     plain = kn.VectorField(kn.PiecewiseControl(w, b, [0, 0.3, 1]))
-    assert_close(kn.ResNet(field, 2.0, 10)(x), kn.ResNet(plain, 1.0, 10)(x), **EXACT)
+    expected = kn.ResNet(plain, 1.0, 10)(x)
+    assert_close(kn.ResNet(field, 2.0, 10)(x), expected, **EXACT)
+    assert_close(kn.NeuralODE(field, 2.0, method="euler", steps=10)(x), expected, **EXACT)
     with pytest.raises(kn.InputError, match="backend='fused' cannot run here"):
         kn.ResNet(field, backend="fused")(x)
 

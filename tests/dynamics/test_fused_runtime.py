@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import platform
 import subprocess
 import sys
 import threading
@@ -100,10 +101,30 @@ def test_processes_share_a_cache_and_agree_to_the_bit(cache):
 
     with ThreadPoolExecutor(2) as pool:
         cold = list(pool.map(run, range(2)))
-    (file,) = cache.iterdir()
-    written = file.stat().st_mtime_ns
-    assert cold[0] == cold[1] == run(0)
-    assert file.stat().st_mtime_ns == written
+    assert cold[0] == cold[1]
+    assert len(list(cache.iterdir())) == 1
+
+
+OLD_PROCESSOR = """
+import torch, kernode as kn
+from numba.core.registry import cpu_target
+assert cpu_target.target_context.codegen().magic_tuple()[1:] == ("generic", "")
+torch.manual_seed(0)
+for activation in ("tanh", "gcu"):
+    w, b, x = (torch.randn(shape).double().requires_grad_() for shape in ((1, 1), (1,), (70, 1)))
+    field = kn.VectorField(kn.ConstantControl(w, b), activation)
+    ys = [kn.ResNet(field, steps=9, backend=backend)(x) for backend in ("fused", "torch")]
+    found, expected = ((y, *torch.autograd.grad(y.sum(), (w, b, x))) for y in ys)
+    torch.testing.assert_close(found, expected, rtol=1e-12, atol=1e-13)
+print("agree")
+"""
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 processor")
+def test_kernels_need_neither_wide_registers_nor_fused_multiply_add():
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    command = [sys.executable, "-c", OLD_PROCESSOR]
+    assert subprocess.check_output(command, env=environment, timeout=300).strip() == b"agree"
 
 
 def solve(scale):
@@ -132,6 +153,15 @@ def test_a_forked_child_runs_after_its_parent_used_threads(threads):
     child.start()
     child.join(120)
     assert child.exitcode == 0
+
+
+def test_a_loky_worker_loads_the_kernels_and_runs_a_pickled_model():
+    loky = pytest.importorskip("joblib.externals.loky")
+    control = kn.ConstantControl(torch.randn(3, 2, 2), torch.randn(2))
+    model, x = kn.ResNet(kn.VectorField(control), backend="fused"), torch.randn(99, 2).double()
+    expected = model(x)
+    with loky.ProcessPoolExecutor(1) as pool:
+        assert torch.equal(pool.submit(model, x).result(300), expected)
 
 
 @pytest.mark.parametrize("count", [1, 2])

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import kernode as kn
+from kernode.dynamics.neural_ode import ADAPTIVE_METHODS
 
 SIGMAS = {
     "identity": lambda z: z,
@@ -63,7 +64,7 @@ def test_resnet_is_the_euler_neural_ode(name, steps, dim, linear):
 
 
 @pytest.mark.parametrize(
-    ("method", "order"), [("euler", 1), ("midpoint", 2), ("heun3", 3), ("rk4", 4)]
+    ("method", "order"), [("euler", 1), ("midpoint", 2), ("heun2", 2), ("heun3", 3), ("rk4", 4)]
 )
 def test_order_survives_knots_between_steps(method, order):
     w, b, x = randn(3, 2, 2), randn(3, 2), randn(5, 2)
@@ -84,6 +85,14 @@ def test_a_short_pulse_is_not_missed(options):
     for control in (stored, written):
         model = kn.NeuralODE(kn.VectorField(control, "identity"), **options)
         assert model(torch.zeros(1, 1).double()).item() == pytest.approx(1, rel=1e-9)
+
+
+@pytest.mark.parametrize("method", ADAPTIVE_METHODS)
+def test_adaptive_methods_meet_their_tolerance_across_knots(method):
+    w, b, x = randn(3, 2, 2), randn(3, 2), randn(5, 2)
+    field = kn.VectorField(kn.PiecewiseControl(w, b, KNOTS), "identity")
+    found = kn.NeuralODE(field, rtol=1e-5, atol=1e-5, method=method)(x)
+    torch.testing.assert_close(found, affine_flow(w, b, KNOTS, x), rtol=1e-3, atol=1e-3)
 
 
 def test_still_samples_do_not_loosen_the_tolerance():
@@ -140,6 +149,48 @@ def test_adjoint_reaches_every_tensor(options, kind):
     torch.testing.assert_close(gradients(True), gradients(False), rtol=1e-5, atol=1e-6)
 
 
+def test_adjoint_counts_a_shared_tensor_once():
+    w, x = randn(2, 2).requires_grad_(), randn(3, 2)
+    field = kn.VectorField(kn.ConstantControl(w, randn(2)), lambda z: torch.tanh(z * w[0]))
+    found, expected = (
+        torch.autograd.grad(kn.NeuralODE(field, adjoint=adjoint)(x).sum(), w)
+        for adjoint in (True, False)
+    )
+    torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{"rtol": 1e-6}, {"method": "rk4", "steps": 150}])
+def test_adjoint_retraces_a_contracting_flow(options):
+    w = torch.tensor([[-60, 0], [3, 0.5]], dtype=torch.float64, requires_grad=True)
+    field = kn.VectorField(kn.ConstantControl(w, [1.0, 0.0]))
+    found, expected = (
+        torch.autograd.grad(kn.NeuralODE(field, adjoint=adjoint, **options)([[0.3, 0.2]]).sum(), w)
+        for adjoint in (True, False)
+    )
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("adjoint", [False, True])
+def test_gradient_of_a_sample_at_rest(adjoint):
+    b = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+    model = kn.NeuralODE(kn.VectorField(kn.ConstantControl([[-5.0]], b)), adjoint=adjoint)
+    times, states = model.trajectory([[0.0]], [0.25, 1.0])
+    found = torch.autograd.grad(states.sum(), b)[0].item()
+    assert found == pytest.approx(((1 - torch.exp(-5 * times)) / 5).sum().item(), rel=1e-6)
+
+
+def test_a_smooth_pulse_after_a_calm_start_is_not_missed():
+    control = kn.FunctionControl([[0.0]], lambda t: torch.exp(-(((t - 0.6) / 0.01) ** 2))[None])
+    found = kn.NeuralODE(kn.VectorField(control, "identity"))([[0.0]]).item()
+    assert found == pytest.approx(0.01 * math.sqrt(math.pi), rel=1e-5)
+
+
+def test_late_times_survive_float32_samples():
+    control = kn.PiecewiseLinearControl(torch.zeros(2, 1, 1), [[0.0], [2.0]], [1e7, 1e7 + 0.4])
+    model = kn.NeuralODE(kn.VectorField(control, "identity"), 1e7 + 0.4, t_start=1e7)
+    assert model(torch.zeros(1, 1)).item() == pytest.approx(0.4, rel=1e-5)
+
+
 def test_field_works_in_torchdiffeq():
     w, b, x = randn(1, 2, 2), randn(1, 2), randn(3, 2)
     field = kn.VectorField(kn.PiecewiseControl(w, b, [0, 1]), "identity")
@@ -193,6 +244,8 @@ FIELD = kn.VectorField(kn.PiecewiseControl(torch.zeros(1, 2, 2), torch.zeros(1, 
         (lambda: kn.NeuralODE(FIELD, method="rk5"), "Did you mean"),
         (lambda: kn.NeuralODE(FIELD).trajectory(randn(1, 2), [0.5, 3.0]), "values in"),
         (lambda: kn.GeneralResNet([randn(3, 2)], [randn(2)]), "Layer 0"),
+        (lambda: kn.GeneralResNet([randn(2, 1, 1)], [randn(3, 1)])(randn(4, 1)), "broadcast"),
+        (lambda: kn.NeuralODE(FIELD, max_steps=0), "max_steps must"),
     ],
 )
 def test_bad_models_are_refused(call, message):

@@ -193,6 +193,7 @@ def test_a_batch_too_large_is_refused(constant):
         ({"scheme": "weno"}, "weno5"),
         ({"boundary": "walls"}, "'wall'"),
         ({"on_divergence": "ignore"}, "nan"),
+        ({"backend": "fuse"}, "fused"),
         ({"steps": 0}, "steps"),
         ({"max_steps": 0}, "max_steps"),
         ({"t_final": 0.0}, "t_final"),
@@ -219,6 +220,22 @@ def test_bad_options_are_refused(constant, options, message):
 def test_bad_densities_are_refused(constant, density, message):
     with pytest.raises(InputError, match=message):
         MeanFieldSolver(constant(1.0, 0.0), LINE)(density)
+
+
+def test_a_hook_on_the_control_is_read_at_each_time():
+    control = kn.ConstantControl(torch.zeros(1, 1), torch.ones(1))
+    control.register_forward_hook(lambda _, times, value: (value[0], value[1] * times[0]))
+    grid = Grid([-20], [20], 200)
+    solver = MeanFieldSolver(kn.VectorField(control, "identity"), grid, 2.0, steps=20)
+    # Euler steps sum t dt from the left.
+    assert (solver(torch.eye(200)[100]) @ grid.centres(0)).item() == pytest.approx(0.1 + 1.9)
+
+
+def test_a_hook_on_the_field_is_not_skipped_silently(constant):
+    field = constant(1.0, 0.0)
+    field.register_forward_hook(lambda _module, _inputs, velocity: -velocity)
+    with pytest.raises(InputError, match="velocity"):
+        MeanFieldSolver(field, LINE)(torch.ones(8))
 
 
 def test_a_control_must_cover_the_interval():

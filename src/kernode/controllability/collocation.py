@@ -23,7 +23,7 @@ MAX_ATTEMPTS = 20_000
 # The size of a panel's last Chebyshev coefficients, relative to its values, that is accepted.
 _TOLERANCE = 1e-13
 # Columns keep their relative accuracy until they are about to underflow.
-_SMALLEST = 1e-280
+SMALLEST = 1e-280
 # A function is sampled on at least this many panels, about every 1% of the interval.
 _FEWEST_PANELS = 8
 _ITERATE_FROM_DIM, _FACTORISE_UP_TO_DIM, _ITERATIONS = 32, 200, 40
@@ -50,13 +50,13 @@ class Path(NamedTuple):
         edges: The ``K + 1`` ends of the panels.
         values: ``Y`` at each panel's points, ``(K, n, d, columns)``.
         inputs: ``B`` there, ``(K, n, d, m)``.
-        rates: The largest norm of ``A`` on each panel, ``(K,)``.
+        rates: ``|A|`` there, entry by entry and with no gradient, ``(K, n, d, d)``.
     """
 
     edges: list[float]
     values: Tensor
     inputs: Tensor
-    rates: np.ndarray
+    rates: Tensor
 
 
 def panel_times(start: float, end: float) -> np.ndarray:
@@ -101,23 +101,22 @@ def march(
                 )
             given = terms(_inside(panel_times(start, end), knots))
             values = _collocate(given, state, end - start)
-            rate = float(given.rate.detach().abs().sum(-1).max())
+            rate = given.rate.detach().abs()
             error = _error(given, values.detach(), abs(end - start), span, floor)
-            if error <= _allowance(rate, start, end, noise):
+            if error <= _allowance(float(rate.sum(-1).max()), start, end, noise):
                 edges.append(end)
                 panels.append((values, given.inputs, rate))
                 state, start, patience = values[-1], end, patience - 1
                 if patience <= 0:
                     size = min(2 * size, longest)
-            elif float(state.detach().abs().max()) > 1 / _SMALLEST:
+            elif float(state.detach().abs().max()) > 1 / SMALLEST:
                 raise DivergenceError(
                     f"The flow outgrows float64 near t={start:g}. Reduce the weights or shorten "
                     "the interval."
                 )
             else:
                 size, patience = abs(end - start) / (2 if error < 1e-3 else 4), 3
-    solved, inputs, rates = zip(*panels, strict=True)
-    return Path(edges, torch.stack(solved), torch.stack(inputs), np.array(rates))
+    return Path(edges, *map(torch.stack, zip(*panels, strict=True)))
 
 
 def _inside(times: np.ndarray, knots: Knots) -> np.ndarray:
@@ -169,11 +168,11 @@ def _error(terms: Terms, values: Tensor, length: float, span: float, floor: Tens
     def tail(samples: Tensor) -> Tensor:
         return torch.tensordot(last_two, samples.detach(), 1).abs()
 
-    scale = values.abs().amax((0, 1)).clamp(min=_SMALLEST)
+    scale = values.abs().amax((0, 1)).clamp(min=SMALLEST)
     errors = [
         (tail(values) / (scale if floor is None else scale.maximum(floor))).max(),
         tail(terms.rate).max() * length,
-        tail(terms.inputs).max() / (terms.inputs.detach().abs().max() + _SMALLEST) * length / span,
+        tail(terms.inputs).max() / (terms.inputs.detach().abs().max() + SMALLEST) * length / span,
     ]
     return float(torch.stack(errors).max())
 

@@ -15,9 +15,11 @@ from kernode.dynamics import FunctionControl, VectorField
 from kernode.dynamics.controls import Time
 from kernode.dynamics.holder import as_float_tensor
 from kernode.dynamics.time_grid import check_times
-from kernode.errors import InputError, check_choice
+from kernode.errors import InputError, LimitError, check_choice
 from kernode.meanfield import Grid, MeanFieldSolver
 from kernode.meanfield.grid import check_density, check_grid
+
+MAX_VALUES = 2**26
 
 
 class ExtendedDensity(NamedTuple):
@@ -43,6 +45,7 @@ class ExtendedDensity(NamedTuple):
     def dense(self) -> Tensor:
         """Return all cell averages ``(N, N, N)``, indexed by ``(x1, x2, x3)``."""
         (cells,), (source, target, weights) = self.grid.cells, self.coupling
+        _check_size(cells**3)
         values = self.slices * weights[:, None] / self.grid.cell_volume**2
         full = values.new_zeros(cells, cells, cells).index_put((source, target), values)
         return full.permute(2, 0, 1)
@@ -125,10 +128,16 @@ class ExtendedFlow(nn.Module):
             )
         supply, demand = _masses("source", grid, source), _masses("target", grid, target)
         dtype = torch.promote_types(supply.dtype, demand.dtype)
+        cells = len(supply)
+        if coupling == "independent":
+            _check_size(int(supply.count_nonzero()) * int(demand.count_nonzero()) * cells)
+        else:
+            _check_size(2 * cells**2)
         pairs = _couple_cells(supply.double(), demand.double(), coupling)
         pairs = pairs._replace(weights=pairs.weights.to(dtype))
         (end,) = check_times([self.t_final if t is None else t], self.t_start, self.t_final)
-        start = nn.functional.one_hot(pairs.source, len(supply)).to(dtype) / grid.cell_volume
+        start = pairs.weights.new_zeros(len(pairs.source), cells)
+        start.scatter_(1, pairs.source[:, None], 1 / grid.cell_volume)
         if end == self.t_start:
             return ExtendedDensity(grid, pairs, start, start.new_zeros(()))
         centres = grid.centres(0, dtype, start.device)
@@ -144,6 +153,14 @@ class ExtendedFlow(nn.Module):
         solver = MeanFieldSolver(field, grid, end, scheme, steps, t_start=self.t_start, paired=True)
         solution = solver.solve(start)
         return ExtendedDensity(grid, pairs, solution.density, pairs.weights @ solution.outflow)
+
+
+def _check_size(values: int) -> None:
+    if values > MAX_VALUES:
+        raise LimitError(
+            f"This extended density holds {values:,} cell averages, over the limit of "
+            f"{MAX_VALUES:,}. Use fewer cells, the slices of the monotone coupling, or particles."
+        )
 
 
 def _masses(name: str, grid: Grid, density: Tensor) -> Tensor:

@@ -79,8 +79,8 @@ def verify(pairs: Pairs, response: Response, amplitudes: Tensor, goal: Tensor) -
     reached = torch.addmm(
         amplitudes @ response.final[:, dim:].mT, pairs.x0, response.final[:, :dim].mT
     )
-    risk = response.risk[0] * lengths(pairs.x0) + response.risk[1] * lengths(amplitudes)
-    risk *= response.rounding + 2 * pairs.rounding
+    errors = response.error + 2 * pairs.rounding * response.sensitivity
+    risk = pairs.x0.detach().abs() @ errors[:dim] + amplitudes.detach().abs() @ errors[dim:]
     miss = (lengths(reached - goal) + risk).nan_to_num(math.inf, math.inf)
     if (miss > pairs.rtol * pairs.size).any():
         worst = float(miss.max())

@@ -1,6 +1,8 @@
 """A control that steers given samples, together with the path on which it takes them."""
 
 import math
+from collections.abc import Sequence
+from copy import copy
 from typing import NamedTuple
 
 import torch
@@ -20,15 +22,16 @@ class Response(NamedTuple):
         gain: ``K`` ``(m, r)``.
         flow: ``[R G]`` ``(d, d + r)``.
         final: ``[R G]`` at the final time.
-        risk: The terminal error per unit of rounding on the way, for unit ``x0`` and unit ``z``.
-        rounding: The relative rounding that the integration gathers.
+        sensitivity: How far one relative slip of the state, at the worst time, moves each column
+            of ``final``, ``(d + r,)``.
+        error: How far the integration's own rounding may have moved each, ``(d + r,)``.
     """
 
     gain: Spline
     flow: Spline
     final: Tensor
-    risk: tuple[float, float]
-    rounding: float
+    sensitivity: Tensor
+    error: Tensor
 
 
 class Plan(Control):
@@ -92,6 +95,17 @@ class Plan(Control):
         (time,) = check_times(times, self.breaks.times[0], self.breaks.times[-1])
         flow = self.flow(time).to(self.x0)
         return self.x0 @ flow[:, : self.dim].mT + self.amplitudes @ flow[:, self.dim :].mT
+
+    def subset(self, rows: Tensor | Sequence[int] | slice) -> "Plan":
+        """Return the plan of some pairs, as for a mini-batch; ``distance`` stays that of all."""
+        picked = torch.arange(len(self.x0), device=self.x0.device)[rows].reshape(-1)
+        part = copy(self)
+        part._buffers = dict(self._buffers)
+        part.x0, part.reached = self.x0[picked], self.reached[picked]
+        part.energy = self.energy[picked]
+        if self.samples is not None:
+            part.amplitudes, part.samples = self.amplitudes[picked], len(picked)
+        return part
 
     def forward(self, t: Time) -> tuple[Tensor, Tensor]:
         return self._at(self._clamp(t), self.amplitudes, self.gain.coefficients)

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 from torch.nn.functional import pad
 
 from kernode.controllability.collocation import Path, Terms, march, panel_times
@@ -14,7 +15,7 @@ from kernode.controllability.plan import Plan, Response
 from kernode.controllability.spline import Spline, radau_rule
 from kernode.controllability.weights import Matrix, TimeMatrix
 from kernode.dynamics.time_grid import Knots, check_interval
-from kernode.errors import InputError
+from kernode.errors import DivergenceError, InputError
 
 
 class Propagator:
@@ -99,16 +100,16 @@ class Propagator:
 
         # A forced column starts at 0, so its errors are judged against the size that it will reach.
         pushes = (backward.inputs[:, 1:] @ gains).detach().abs().amax((0, 1, 2))
-        floor = pad(pushes / (1 / span + backward.rates.max()), (self.dim, 0))
+        floor = pad(pushes / (1 / span + backward.rates.sum(-1).max()), (self.dim, 0))
         path = self._march(terms, pad(self.identity, (0, gains.shape[-1])), gain.edges, floor)
-        # Each time constant in the interval adds about one rounding.
-        roundings = 4 + float(np.diff(path.edges) @ path.rates)
         flow = Spline(path.edges, path.values)
-        return Response(gain, flow, path.values[-1, -1], self._risk(path), roundings * self.noise)
+        return Response(gain, flow, path.values[-1, -1], *self._sensitivity(path))
 
     def plan(self, pairs: Pairs, response: Response, shared: bool, **tensors: Tensor) -> Plan:
         """Wrap the results in the dtype, and on the device, of the caller's pairs."""
         tensors = {name: value.to(pairs.device, pairs.dtype) for name, value in tensors.items()}
+        if not tensors["energy"].isfinite().all():
+            raise DivergenceError(f"The control's energy outgrows {pairs.dtype}. Rescale the data.")
         tensors["x0"] = pairs.x0.to(pairs.device, pairs.dtype, copy=True)
         inputs = None if self.inputs is None else self.inputs.twin()
         return Plan(self.rate.twin(), inputs, self.knots, response, shared, **tensors)
@@ -118,15 +119,19 @@ class Propagator:
         return Terms(-forward.rate.mT, forward.inputs)
 
     @torch.no_grad()
-    def _risk(self, path: Path) -> tuple[float, float]:
-        """Return the largest ``‖R(T, t)‖ ‖R(t, t0)‖`` and ``‖R(T, t)‖ ‖G(t)‖``."""
+    def _sensitivity(self, path: Path) -> tuple[Tensor, Tensor]:
+        """Return the ``sensitivity`` and ``error`` of a ``Response``.
+
+        A slip in coordinate ``i`` at time ``t`` grows by the length of column ``i`` of
+        ``R(T, t)``. Going entry by entry spares systems whose coordinates differ in scale.
+        """
         panels = (self.adjoint.sample(panel_times(*ends)) for ends in pairwise(path.edges))
-        growth = torch.stack([values.abs().sum(-2).amax(-1) for values in panels])
-        free, forced = (
-            float((growth * part.abs().sum(-1).amax(-1)).max())
-            for part in path.values.tensor_split([self.dim], -1)
-        )
-        return free, forced
+        growth = torch.stack([vector_norm(values, dim=-1) for values in panels])[..., None, :]
+        sizes = path.values.abs()
+        of_state = (growth @ sizes).amax((0, 1, 2))
+        weights = sizes.new_tensor(np.diff(path.edges)[:, None] * radau_rule().weights)
+        of_rate = torch.tensordot(weights, (growth @ path.rates @ sizes)[:, 1:, 0], 2)
+        return of_state, self.noise * (4 * of_state + of_rate)
 
     def _march(
         self,

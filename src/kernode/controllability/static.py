@@ -42,8 +42,7 @@ def static_control(
     free, integral = response.final.tensor_split(2, -1)
     gap = torch.addmm(pairs.y, pairs.x0, free.mT, alpha=-1)
     left, values, right = torch.linalg.svd(integral.detach())
-    noise = 4 * response.rounding * response.risk[1]
-    kept = values > noise
+    kept = values > 4 * right.abs() @ response.error[flow.dim :]
     if kept.all():
         bias = torch.linalg.solve(integral.mT, gap, left=False)
     else:
@@ -51,10 +50,10 @@ def static_control(
         if (missed > pairs.rtol * pairs.size).any():
             distance = float(torch.linalg.vector_norm(missed))
             raise UnreachableError(
-                f"No static control exists: to rounding, ∫ R(T, t) dt has rank {int(kept.sum())} "
-                f"of {flow.dim}, as after a full turn of a rotation, and the targets lie "
-                f"{distance:.6g} from what a constant bias reaches. Use steer, whose bias varies "
-                "in time, or change t_final.",
+                f"No static control exists, to rounding: ∫ R(T, t) dt has rank {int(kept.sum())} "
+                f"of {flow.dim}, as after a full turn of a rotation or with rates far apart, and "
+                f"the targets lie {distance:.6g} from what a constant bias reaches. Use steer, "
+                "whose bias varies in time, or change t_final.",
                 distance,
             )
         left, right = left[:, kept], right[kept]

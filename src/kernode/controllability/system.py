@@ -16,6 +16,9 @@ from kernode.controllability.weights import Matrix
 from kernode.dynamics.time_grid import check_times
 from kernode.errors import DivergenceError, UnreachableError
 
+# A singular value this many roundings above 0 is right to about 1%.
+_RESOLUTION = 500
+
 
 class LinearSystem:
     """The system ``x' = A(t) x + B(t) u`` on ``[t_start, t_final]``.
@@ -56,14 +59,20 @@ class LinearSystem:
 
     @property
     def spectrum(self) -> Tensor:
-        """The Gramian's eigenvalues ``(d,)``, largest first, more exact than from ``gramian``."""
-        return self._export("The Gramian", self._singular_values().square())
+        """The Gramian's eigenvalues ``(d,)``, largest first, more exact than from ``gramian``.
+
+        Those past ``rank`` are 0. One that the largest one's rounding hides is NaN.
+        """
+        values, hidden = self._singular_values()
+        return self._export("The Gramian", values.square()).masked_fill(hidden, math.nan)
 
     @property
     def condition(self) -> float:
-        """The Gramian's condition number; infinite if the system is not controllable."""
-        values = self._singular_values().detach()
-        return float((values[0] / values[-1]).square()) if self.controllable else math.inf
+        """The Gramian's condition number; infinite if ``spectrum`` ends in 0 or NaN."""
+        values, hidden = self._singular_values()
+        if hidden.any() or not self.controllable:
+            return math.inf
+        return float((values[0] / values[-1]).detach().square())
 
     @property
     def rank(self) -> int:
@@ -133,9 +142,13 @@ class LinearSystem:
             return gap * 0
         return gap - gap @ self._basis @ self._basis.mT
 
-    def _singular_values(self) -> Tensor:
-        values = torch.linalg.svdvals(self._flow.factor)
-        return torch.nn.functional.pad(values, (0, self.dim - len(values)))
+    def _singular_values(self) -> tuple[Tensor, Tensor]:
+        """Return the roots of the spectrum, and which of them are only rounding."""
+        values = torch.linalg.svdvals(self._flow.factor)[: self.rank]
+        values = torch.nn.functional.pad(values, (0, self.dim - len(values)))
+        hidden = values < _RESOLUTION * self._flow.noise * values[0]
+        hidden[self.rank :] = False
+        return values, hidden
 
     def _check_time(self, t: float) -> float:
         return check_times([float(t)], self.t_start, self.t_final)[0]

@@ -94,13 +94,7 @@ class TimeMatrix(TensorHolder):
         time = torch.tensor(t, dtype=torch.float64, device="cpu")
         if isinstance(self.function, nn.Module):
             time = time.to(next(self.function.parameters(), time))
-        value = self.function(time)
-        if isinstance(value, np.ndarray):
-            # The function may fill the same array at each call.
-            value = value.copy()
-        elif isinstance(value, list | tuple):
-            value = _stack(f"{self.name}(t)", value)
-        return as_float_tensor(f"{self.name}(t)", value)
+        return as_real_tensor(f"{self.name}(t)", self.function(time))
 
     def sample(self, times: np.ndarray) -> Tensor:
         """Return checked float64 values ``(len(times), *shape)``."""
@@ -119,11 +113,12 @@ class TimeMatrix(TensorHolder):
         return values
 
 
-def _stack(name: str, rows: Any) -> Tensor:
-    """Convert nested lists without dropping the gradients of the tensors in them."""
-    if not isinstance(rows, list | tuple) or not rows:
-        return as_float_tensor(name, rows)
-    parts = [_stack(name, row) for row in rows]
+def as_real_tensor(name: str, value: Any) -> Tensor:
+    """Copy what a user's function returned, keeping the gradients of tensors in nested lists."""
+    if not isinstance(value, list | tuple) or not value:
+        # The function may fill the same array at each call.
+        return as_float_tensor(name, value).clone()
+    parts = [as_real_tensor(name, row) for row in value]
     if len({part.shape for part in parts}) > 1:
         raise InputError(f"{name} must be one matrix, but its parts differ in shape.")
     return torch.stack(parts)

@@ -1,6 +1,6 @@
 """Estimates of the ResNet's time on either path, from sizes alone.
 
-The constants were fitted on one thread of an AMD Zen 4. They are never measured at run time,
+The constants were fitted on one thread of an AMD EPYC. They are never measured at run time,
 because a choice that followed the clock would make results differ between runs.
 """
 
@@ -57,7 +57,7 @@ class Work(NamedTuple):
 
     def saving(self, gradients: bool) -> float:
         """Return the seconds that a warm fused call saves, which may be negative."""
-        overhead = 1e-4 if gradients else 3e-5
+        overhead = 1.7e-4 if gradients else 6e-5
         return self.eager_seconds(gradients) - self.kernel_seconds(gradients) - overhead
 
 

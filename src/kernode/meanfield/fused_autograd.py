@@ -13,9 +13,10 @@ from kernode.dynamics.fused_threads import run_tasks
 from kernode.meanfield.checkpoints import torch_gradients
 from kernode.meanfield.fused_cost import Work
 from kernode.meanfield.fused_kernels import forward_kernel, reverse_kernel
-from kernode.meanfield.fused_layout import layout
+from kernode.meanfield.fused_layout import Layout, layout
 from kernode.meanfield.fused_schemes import SIMD_SCHEMES
 from kernode.meanfield.fused_stage import scratch_rows
+from kernode.meanfield.fused_strips import STRIP_ROWS, Strips, strips, strips_kernel
 from kernode.meanfield.mesh import Mesh
 from kernode.meanfield.scheme import Counts, Scheme, take_steps
 
@@ -24,15 +25,20 @@ _GROUPS = 8
 
 
 class _Call(NamedTuple):
-    """The sizes of a call, a row of its layout, and the arguments that both kernels end with."""
+    """The sizes of a call, and the arguments that every kernel takes before its layout."""
 
     work: Work
-    row: np.ndarray
+    mesh: Mesh
+    dtype: np.dtype
     arguments: tuple[Any, ...]
 
-    def rows(self, count: int) -> np.ndarray:
+    def layout(self) -> Layout:
+        reach = SIMD_SCHEMES[self.work.scheme.name].reach
+        return layout(self.work.cells, self.mesh.boundary, reach, self.dtype)
+
+    def rows(self, row: Layout | Strips, count: int) -> np.ndarray:
         """Return uninitialised rows, in which no aligned vector straddles two cache lines."""
-        spare = np.empty(count * len(self.row) + REGISTER_BYTES, self.row.dtype)
+        spare = np.empty(count * row.sizes[0] + REGISTER_BYTES, self.dtype)
         return spare[-spare.ctypes.data % REGISTER_BYTES // spare.itemsize :]
 
 
@@ -83,20 +89,24 @@ def _prepare(scheme: Scheme, mesh: Mesh, state: Tensor, shares: Tensor, counts: 
     if shares.shape != expected or state.shape[2:] != mesh.shape or counts.shape[1] != controls:
         raise RuntimeError(f"Shares {shares.shape} do not fit the state {state.shape}.")
     states = _numbers(state)
-    row = layout(cells, mesh.boundary, SIMD_SCHEMES[scheme.name].reach, states.dtype)
     steps = int(counts.sum()) // controls
     readings = runs if nodes == 1 else steps * scheme.stages
     work = Work(scheme, cells, controls * classes, steps, readings, states.itemsize)
     taken = np.ascontiguousarray(counts, np.int64)
-    arguments = (states, _numbers(shares), taken, runs, nodes, controls, classes, *row)
-    return _Call(work, row.inside, arguments)
+    arguments = (states, _numbers(shares), taken, runs, nodes, controls, classes)
+    return _Call(work, mesh, states.dtype, arguments)
 
 
 def _forward(state: Tensor, call: _Call) -> Tensor:
     work, dim, out = call.work, len(call.work.cells), state.new_empty(state.shape)
-    kernel, arguments = forward_kernel(work.scheme.name, dim), (_numbers(out), *call.arguments)
+    row: Layout | Strips
+    if work.scheme.name == "upwind" and dim == 1:
+        kernel, row, count = strips_kernel(), strips(call.mesh.size, call.dtype), STRIP_ROWS
+    else:
+        kernel, row, count = forward_kernel(work.scheme.name, dim), call.layout(), scratch_rows(dim)
+    arguments = (_numbers(out), *call.arguments, *row)
     run_tasks(
-        lambda first, last: kernel(first, last, call.rows(scratch_rows(dim)), *arguments),
+        lambda first, last: kernel(first, last, call.rows(row, count), *arguments),
         work.densities,
         work.kernel_seconds(gradients=False),
     )
@@ -107,12 +117,12 @@ def _reverse(out_grad: Tensor, shares: Tensor, steps: int, call: _Call) -> tuple
     work, dim, groups = call.work, len(call.work.cells), min(out_grad.shape[1], _GROUPS)
     kernel, state_grad = reverse_kernel(work.scheme.name, dim), out_grad.new_empty(out_grad.shape)
     totals = shares.new_zeros(groups, *shares.shape)
-    results = _numbers(state_grad), _numbers(totals), groups
-    arguments = (*results, _numbers(out_grad), *call.arguments)
+    results, row = (_numbers(state_grad), _numbers(totals), groups), call.layout()
+    arguments = (*results, _numbers(out_grad), *call.arguments, *row)
 
     def pull_back(first: int, last: int) -> None:
-        tape = call.rows(steps * work.scheme.stages)
-        kernel(first, last, call.rows(scratch_rows(dim)), tape, *arguments)
+        tape = call.rows(row, steps * work.scheme.stages)
+        kernel(first, last, call.rows(row, scratch_rows(dim)), tape, *arguments)
 
     seconds = work.kernel_seconds(gradients=True) - work.kernel_seconds(gradients=False)
     run_tasks(pull_back, len(out_grad) * groups, seconds)

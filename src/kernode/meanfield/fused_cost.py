@@ -11,22 +11,20 @@ from kernode.meanfield.scheme import Scheme
 
 
 class _Stage(NamedTuple):
-    """Nanoseconds for one float64 Euler stage along one axis, and seconds to compile it."""
+    """Nanoseconds for one float64 Euler stage along one axis."""
 
     dispatch: float
     eager_cell: float
     kernel_cell: float
-    compilation: float
 
 
 _STAGES = {
-    "upwind": _Stage(1.0e4, 1.0, 0.12, 0.1),
-    "muscl": _Stage(3.0e4, 5.0, 0.3, 0.15),
-    "weno5": _Stage(8.0e4, 15.0, 1.2, 0.2),
+    "upwind": _Stage(1.1e4, 1.2, 0.15),
+    "muscl": _Stage(4.5e4, 8.0, 0.4),
+    "weno5": _Stage(1.1e5, 20.0, 1.2),
 }
 # A kernel copies each reading of the velocities into its own layout, one number at a time.
 _READING_NANOSECONDS = 1.5
-_IMPORT_SECONDS = 1.2
 
 
 class Work(NamedTuple):
@@ -43,7 +41,7 @@ class Work(NamedTuple):
         """Return a low estimate for the steps in torch."""
         stage, values = _STAGES[self.scheme.name], self.densities * math.prod(self.cells)
         each = stage.dispatch + values * stage.eager_cell * self.itemsize / 8
-        return 1e-9 * self._axis_stages * each * (4 if gradients else 1)
+        return 1e-9 * self._axis_stages * each * (5 if gradients else 1)
 
     def kernel_seconds(self, gradients: bool) -> float:
         """Return an estimate for the kernels alone, which also sweep the ghost cells."""
@@ -59,8 +57,7 @@ class Work(NamedTuple):
 
     def startup_seconds(self, gradients: bool) -> float:
         """Return the time to import Numba and compile, with nothing in the cache."""
-        compilation = _STAGES[self.scheme.name].compilation * len(self.cells)
-        return _IMPORT_SECONDS + compilation * (4 if gradients else 1)
+        return 1.9 + 0.2 * len(self.cells) if gradients else 1.4
 
     @property
     def _axis_stages(self) -> int:

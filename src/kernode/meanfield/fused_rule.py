@@ -29,7 +29,7 @@ def resolve_backend(
         return "torch"
     scheme, steps = problem.scheme, plan.steps[plan.sound]
     typical, densities = math.ceil(steps.mean()), len(steps) * density.shape[1]
-    readings = len(plan.legs) if problem.field.control.stepwise else typical * scheme.stages
+    readings = len(plan.legs) if problem.steady else typical * scheme.stages
     cells = problem.mesh.grid.cells
     work = Work(scheme, cells, densities, typical, readings, density.element_size())
     fuses = ledger.fuses(work.saving(gradients), work.startup_seconds(gradients))

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from kernode.dynamics import VectorField
 from kernode.dynamics.controls import Piece
+from kernode.dynamics.holder import is_customised
 from kernode.meanfield.mesh import Mesh, peak_rate, without_rounding_below_zero
 from kernode.meanfield.scheme import Counts, Scheme, Stepper
 
@@ -33,6 +34,12 @@ class Problem:
     mesh: Mesh
     scheme: Scheme
     cfl: float
+
+    @property
+    def steady(self) -> bool:
+        """Whether the control is constant between knots; a hook may make it depend on time."""
+        control = self.field.control
+        return control.stepwise and not is_customised(control, type(control))
 
     def tensor(self, values: NDArray[Any]) -> Tensor:
         """Return ``values`` in the mesh's dtype and on its device."""
@@ -63,7 +70,7 @@ class Problem:
         """Return the peak rate ``(...)`` for ``w`` ``(..., d, d)``; NaN if it is not finite."""
         chunk = max(1, _TABLE_VALUES // self.mesh.size)
         parts = zip(w.flatten(0, -3).split(chunk), b.flatten(0, -2).split(chunk), strict=True)
-        peaks = torch.cat([peak_rate(self.mesh.rates(self.field, *part)) for part in parts])
+        peaks = torch.cat([self.mesh.peak_rates(self.field, *part) for part in parts])
         # A bounded activation would hide an infinite weight.
         finite = w.isfinite().flatten(-2).all(-1) & b.isfinite().all(-1)
         return peaks.view(finite.shape).where(finite, torch.nan)

@@ -14,7 +14,7 @@ from kernode.dynamics import VectorField
 from kernode.dynamics.fused_compile import compiled
 from kernode.meanfield.checkpoints import block_length, checkpoints_pay, run_stretches
 from kernode.meanfield.grid import Grid
-from kernode.meanfield.legs import Leg, Problem, Rows, SteadyLeg, stretches
+from kernode.meanfield.legs import Leg, Problem, Rows, stretches
 from kernode.meanfield.limits import check_memory
 from kernode.meanfield.mesh import Mesh
 from kernode.meanfield.planning import Plan
@@ -130,7 +130,7 @@ def _block(
 ) -> int | None:
     """Return the steps between checkpoints, once sure that the backward pass fits in memory."""
     mesh, scheme, steps = problem.mesh, problem.scheme, int(plan.steps.max())
-    steady, fused = isinstance(plan.legs[0], SteadyLeg), execution.backend == "fused"
+    steady, fused = problem.steady, execution.backend == "fused"
     one_state, dim = mesh.size * mesh.dtype.itemsize, mesh.grid.dim
     all_states = int(plan.sound.sum()) * classes * one_state
     velocities = dim * (dim + 10)

@@ -36,14 +36,12 @@ class Mesh:
 
     def rates(self, field: VectorField, w: Tensor, b: Tensor) -> Rates:
         """Return the outward speeds for ``w`` ``(P, d, d)`` and ``b`` ``(P, d)``."""
-        rates = []
-        for axis, faces, scale in zip(self.axes, self._faces, self._scales, strict=True):
-            normal = field.velocity(faces.flatten(0, -2), w, b)[..., axis]
-            half = normal.reshape(len(w), 1, *faces.shape[:-1]) * scale
-            # Unlike a clamp, this has the centred derivative at rest, where training often starts.
-            speed, count = half.abs(), self.grid.cells[axis]
-            rates += [(speed + half).narrow(axis, 1, count), (speed - half).narrow(axis, 0, count)]
-        return self.with_sinks(torch.cat(rates, 1))
+        return self.with_sinks(torch.cat(self._outward(field, w, b), 1))
+
+    def peak_rates(self, field: VectorField, w: Tensor, b: Tensor) -> Tensor:
+        """Return ``peak_rate(self.rates(field, w, b))``, with fewer copies."""
+        first, *others = self._outward(field, w, b)
+        return sum(others, first).flatten(1).amax(1)
 
     def with_sinks(self, values: Tensor) -> Tensor:
         """Append the empty sinks, if this boundary has any, to ``(..., *cells)``."""
@@ -69,6 +67,16 @@ class Mesh:
             index = index % (count if self.boundary == "periodic" else 2 * count)
             self._stencils[axis, width] = torch.minimum(index, 2 * count - 1 - index)
         return state.index_select(axis, self._stencils[axis, width])
+
+    def _outward(self, field: VectorField, w: Tensor, b: Tensor) -> list[Tensor]:
+        rates = []
+        for axis, faces, scale in zip(self.axes, self._faces, self._scales, strict=True):
+            normal = field.velocity(faces.flatten(0, -2), w, b)[..., axis]
+            half = normal.reshape(len(w), 1, *faces.shape[:-1]) * scale
+            # Unlike a clamp, this has the centred derivative at rest, where training often starts.
+            speed, count = half.abs(), self.grid.cells[axis]
+            rates += [(speed + half).narrow(axis, 1, count), (speed - half).narrow(axis, 0, count)]
+        return rates
 
     def _face_centres(self, normal: int) -> Tensor:
         grid = self.grid

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from kernode.dynamics import PiecewiseLinearControl
+from kernode.dynamics.holder import is_customised
 from kernode.dynamics.time_grid import Knots, smooth_intervals, step_runs
 from kernode.errors import StabilityError
 from kernode.meanfield.legs import (
@@ -95,9 +96,9 @@ def plan_given(
 
 def _leg(problem: Problem, start: float, end: float, steps: int | None) -> Leg:
     control = problem.field.control
-    if control.stepwise:
+    if problem.steady:
         return SteadyLeg(problem, start, end, steps)
-    linear = type(control) is PiecewiseLinearControl
+    linear = type(control) is PiecewiseLinearControl and not is_customised(control, type(control))
     return (LinearLeg if linear else VaryingLeg)(problem, start, end, steps)
 
 

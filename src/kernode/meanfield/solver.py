@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from kernode.dynamics.field import VectorField, check_field
 from kernode.dynamics.fused_rule import BACKENDS, Ledger
+from kernode.dynamics.holder import is_customised
 from kernode.dynamics.time_grid import (
     Knots,
     Trajectory,
@@ -29,7 +30,7 @@ from kernode.meanfield.mesh import BOUNDARIES, Mesh
 from kernode.meanfield.planning import Plan, plan_automatic, plan_given
 from kernode.meanfield.schemes import SCHEMES_BY_NAME
 
-SCHEMES = tuple(SCHEMES_BY_NAME)
+SCHEMES: tuple[str, ...] = tuple(SCHEMES_BY_NAME)
 # Finite differences in the density step this far below zero, relative to its peak.
 _NEGATIVE_SLACK = 1e-4
 
@@ -159,6 +160,11 @@ steps=tensor(2))
         return Trajectory(even.new_tensor(wanted), mesh.cells_of(states))
 
     def _states(self, density: Tensor, times: list[float]) -> tuple[Mesh, Tensor, Tensor]:
+        if is_customised(self.field, VectorField):
+            raise InputError(
+                "The solver reads field.velocity(x, w, b), so it would skip this field's hooks or "
+                "its own forward. Override velocity instead, or move particles."
+            )
         density, batch = check_density(self.grid, density), self.field.control.batch_shape
         classes = self._classes(density)
         self._check_memory(
@@ -221,14 +227,14 @@ steps=tensor(2))
 
     def _plan(self, problem: Problem, times: list[float]) -> Plan:
         control, span = self.field.control, (self.t_start, self.t_final)
-        knots, slack = control.breaks.inside(*span), control.breaks.slack
+        knots, slack = control.breaks.inside(*span), control.breaks.slack_near(*span)
         extra = [t for t in times if all(abs(t - knot) > slack for knot in knots)]
         stops = Knots(tuple(sorted({*knots, *extra})), slack)
         if self.steps is None:
             plan = plan_automatic(problem, *span, stops, self.max_steps)
         else:
             # A constant control's count takes no time to check, however large it is.
-            any_count = control.stepwise and self.on_divergence == "raise"
+            any_count = problem.steady and self.on_divergence == "raise"
             plan = plan_given(
                 problem, *span, stops, self.steps, 2**52 if any_count else self.max_steps
             )

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from kernode.app.experiments.hum import config_terms
 from kernode.app.figures.control import draw_static_control
 from kernode.app.run import Run
 from kernode.controllability import exponential_weight, power_weight, static_control
@@ -26,7 +27,8 @@ def execute(run: Run) -> dict[str, Any]:
     times = uniform_times(0.0, t_final, 100).tolist()
     cases: dict[str, Any] = {}
     for name, (formula, weight) in weights.items():
-        plan = static_control(weight, x0, y, t_final)
+        with config_terms(f"With {formula}: "):
+            plan = static_control(weight, x0, y, t_final)
         bias, states = float(plan.bias(0.0)), [float(plan.state(t)) for t in times]
         cases[name] = {"formula": formula, "b": bias, "state": states}
         for step, (t, state) in enumerate(zip(times, states, strict=True)):

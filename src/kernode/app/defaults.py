@@ -12,6 +12,7 @@ _CELLS = {1: 128, 2: 32, 3: 16}
 # Above this many rows, Adam takes mini-batches and L-BFGS, which cannot, is left out.
 _FULL_BATCH_ROWS = 5000
 _FEWEST_ROWS_TO_VALIDATE = 50
+_ENERGY = {"regress": 1e-3, "classify": 3e-3}
 
 
 def optimiser(config: Config) -> str:
@@ -69,8 +70,12 @@ def complete(config: Config, dim: int, rows: int) -> None:
         _fill(trainer, adam_steps=400, lbfgs_steps=0 if task == "classify" else 200)
     else:
         _fill(trainer, adam_steps=400, lbfgs_steps=1000)
-    _fill(trainer, learning_rate=0.1 if task == "transport" or on_grid else 0.05)
-    _fill(trainer, energy_weight=1e-3 if task == "classify" else 0.0)
+    if supervised and not on_grid:
+        # Adam moves each entry of w alike, so a step's effect on the field grows with dim.
+        _fill(trainer, learning_rate=min(0.05, 0.2 / dim))
+    _fill(trainer, learning_rate=0.05 if task in PAPER_TASKS else 0.1)
+    # A linear flow cannot overfit, and a penalty would keep it from the least-squares fit.
+    _fill(trainer, energy_weight=0.0 if model.activation == "identity" else _ENERGY.get(task, 0.0))
     validates = supervised and not on_grid and not planned and rows >= _FEWEST_ROWS_TO_VALIDATE
     _fill(trainer, validation_fraction=0.2 if validates else 0.0)
 

@@ -18,7 +18,8 @@ from kernode.data import split_rows
 from kernode.dynamics import Trajectory
 from kernode.dynamics.fused import choose_backend
 from kernode.errors import InputError
-from kernode.meanfield import Grid
+from kernode.meanfield import Grid, MeanFieldSolver
+from kernode.meanfield.fused import choose_backend as choose_solver_backend
 from kernode.training import (
     Classification,
     ControlSpace,
@@ -37,7 +38,7 @@ from kernode.training.mpc import Disturbance
 
 log = logging.getLogger(__name__)
 # Zero is a saddle for extra dimensions, so gradients start from a small random control.
-_START_SCALE = 0.3
+_START_SCALE = {"regress": 0.1, "classify": 0.1, "transport": 0.3}
 _RK4_STEPS_FOR_EACH_PIECE = 20
 
 
@@ -130,7 +131,7 @@ def reached(config: Config, objective: FlowObjective, x: Tensor) -> Tensor:
 def _pin_backend(config: Config, objective: FlowObjective) -> FlowObjective:
     """Choose once from the planned work, so that a resumed run rounds as the unbroken one does."""
     flow, trainer = objective.flow, config.trainer
-    if flow.backend != "auto" or config.model.name != "resnet":
+    if flow.backend != "auto" or config.model.name == "neural_ode":
         return objective
     optimiser = defaults.optimiser(config)
     calls = {
@@ -138,9 +139,12 @@ def _pin_backend(config: Config, objective: FlowObjective) -> FlowObjective:
         "surrogate": trainer.budget or 0,
         "paper": 2,
     }[optimiser] * (trainer.look_ahead if trainer.name == "mpc" else 1)
-    field = flow.model(objective.space, objective.initial.new_zeros(1, objective.space.size)).field
+    model = flow.model(objective.space, objective.initial.new_zeros(1, objective.space.size))
     gradients = optimiser == "gradient" or trainer.use_gradients
-    backend = choose_backend(field, objective.initial, flow.steps or 1, calls, gradients)
+    if isinstance(model, MeanFieldSolver):
+        backend = choose_solver_backend(model, objective.initial, calls, gradients)
+    else:
+        backend = choose_backend(model.field, objective.initial, flow.steps or 1, calls, gradients)
     return replace(objective, flow=replace(flow, backend=backend))
 
 
@@ -158,7 +162,7 @@ def _start(config: Config, objective: FlowObjective) -> Tensor | None:
     if defaults.optimiser(config) == "surrogate":
         return objective.initial.new_zeros(space.size)
     noise = torch.randn(space.size, generator=generator(config.seed, 1), dtype=torch.float64)
-    return noise.to(objective.initial) * (_START_SCALE / math.sqrt(space.dim))
+    return noise.to(objective.initial) * (_START_SCALE[config.task] / math.sqrt(space.dim))
 
 
 def _hold_out(

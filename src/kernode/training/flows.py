@@ -1,6 +1,7 @@
 """Recipes that build a model for any control and any stretch of time."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -102,6 +103,7 @@ class DensityFlow:
             boundary=self.boundary,
             t_start=space.t_start,
             on_divergence="nan",
+            backend=self.backend,
         )
 
     def advance(self, space: ControlSpace, x: Tensor, state: Tensor) -> Tensor:
@@ -112,7 +114,8 @@ class DensityFlow:
         """Translate the density by ``offset`` ``(d,)``."""
         drift = ConstantControl(offset.new_zeros(len(offset), len(offset)), offset)
         field = VectorField(drift, "identity")
-        return MeanFieldSolver(field, self.grid, 1.0, self.scheme, boundary=self.boundary)(state)
+        options: dict[str, Any] = {"boundary": self.boundary, "backend": self.backend}
+        return MeanFieldSolver(field, self.grid, 1.0, self.scheme, **options)(state)
 
 
 Flow = ParticleFlow | DensityFlow

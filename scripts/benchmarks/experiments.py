@@ -16,6 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC, SVR
 
+from benchmarks._report import header, row, spread
 from kernode.app.main import main as kernode
 from kernode.data import builtin_table, read_table, split_rows
 
@@ -34,20 +35,8 @@ def run(seeds: int, overrides: Sequence[str]) -> Results:
     return results
 
 
-def spread(values: Sequence[float], style: str = ".3g") -> str:
-    return f"{np.median(values):{style}} ({min(values):{style}} to {max(values):{style}})"
-
-
 def column(results: Results, key: str) -> list[float]:
     return [result[key] for result in results]
-
-
-def header(*names: str) -> None:
-    print("\n| " + " | ".join(names) + " |\n" + "|---" * len(names) + "|", flush=True)
-
-
-def row(*cells: object) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
 def paper(options: argparse.Namespace) -> None:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 import kernode as kn
+from benchmarks._report import fitted_order, header, row
 from benchmarks.reader import peak_megabytes
 from kernode.controllability import ExtendedFlow, replay, static_control, steer
 from kernode.losses import GridMeasure, wasserstein
@@ -36,13 +37,8 @@ def problem(dim: int, pairs: int, seed: int) -> tuple[Callable[[Tensor], Tensor]
     return lambda t: a + b * torch.sin(3 * t) + c * t**2, x0, y
 
 
-def row(*cells: object) -> None:
-    print(f"| {' | '.join(map(str, cells))} |", flush=True)
-
-
 def accuracy(quick: bool) -> None:
-    row("Added to `w(t)`", "Refused", "Median error", "Largest error", "Static / HUM energy")
-    print("|---|--:|--:|--:|--:|")
+    header("Added to `w(t)`", "Refused", "Median error", "Largest error", "Static / HUM energy")
     seeds = range(2 if quick else SEEDS)
     for name, rates in CASES.items():
         errors, ratios = [], []
@@ -94,8 +90,7 @@ def normal(grid: kn.Grid, *moments: float) -> Tensor:
 
 def density(quick: bool) -> None:
     sizes = [32, 64] if quick else [32, 64, 128, 256]
-    row("Scheme", *(f"{cells} cells" for cells in sizes), "Fitted order")
-    print("|---" + "|--:" * (len(sizes) + 1) + "|")
+    header("Scheme", *(f"{cells} cells" for cells in sizes), "Fitted order")
     flow = ExtendedFlow(lambda t: [[torch.sin(3 * t) - 0.5]])
     for scheme in SCHEMES:
         errors = []
@@ -104,7 +99,7 @@ def density(quick: bool) -> None:
             target = (normal(grid, -1.0, 0.2) + normal(grid, 1.5, 0.3)) / 2
             moved = flow.density(grid, normal(grid, 0.0, 0.5), target, scheme=scheme).marginal
             errors.append(float(wasserstein(*(GridMeasure(grid, d) for d in (moved, target)), p=1)))
-        order = -np.polyfit(np.log(sizes), np.log(errors), 1)[0]
+        order = fitted_order(sizes, errors)
         row(f"`{scheme}`", *(f"{error:.4f}" for error in errors), f"{order:.2f}")
 
 
@@ -115,5 +110,5 @@ def main(argv: list[str]) -> None:
     parser.add_argument("--quick", action="store_true", help="fewer seeds and smaller sizes")
     arguments = parser.parse_args(argv)
     for name in [arguments.part] if arguments.part else parts:
-        print(f"\n## {name}\n")
+        print(f"\n## {name}")
         parts[name](arguments.quick)

@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from benchmarks import _report as report
 from benchmarks._speed_harness import Measurement, Row, Scaling, collect, disagreement, measure
 
 _COLUMNS = (
@@ -44,12 +45,12 @@ def main(argv: list[str]) -> None:
     print(f"Measured peak of the processor: {peak / 1e9:.0f} GFLOP/s.")
     faults = []
     if rows := [row for row in rows if row.key in chosen]:
-        _header(*_COLUMNS)
+        report.header(*_COLUMNS)
         for row in rows:
             with TemporaryDirectory() as folder:
                 faults += _compare(row, devices, peak, Path(folder))
     if scalings := [scaling for scaling in scalings if scaling.key in chosen]:
-        _header("Work", "Ten times the", "Warm", "Growth", "Rise in memory", "Growth")
+        report.header("Work", "Ten times the", "Warm", "Growth", "Rise in memory", "Growth")
         with TemporaryDirectory() as folder:
             for scaling in scalings:
                 _scale(scaling, Path(folder))
@@ -64,18 +65,20 @@ def _compare(row: Row, devices: list[str], peak: float, folder: Path) -> list[st
     ours = measure(row.key, own.name, "cpu", folder, reference)
     cached = measure(row.key, own.name, "cpu", folder, once=True)
     share = f" ({row.flops / ours.best / peak:.0%} of peak)" if row.flops else ""
-    first = f"{_time(ours.first)} ({_time(cached.first)} cached)"
-    _line(row.title, own.name, _time(ours.best) + share, "", "", first, _memory(ours), "")
+    first = f"{report.duration(ours.first)} ({report.duration(cached.first)} cached)"
+    report.row(
+        row.title, own.name, report.duration(ours.best) + share, "", "", first, _memory(ours), ""
+    )
     faults = []
     for other, device in ((c, d) for d in devices for c in others if d in c.devices):
         label = other.name if device == "cpu" else f"{other.name}, {device}"
         if missing := [module for module in other.needs if not find_spec(module)]:
-            _line("", label, f"skipped: no {missing[0]}", *[""] * 5)
+            report.row("", label, f"skipped: no {missing[0]}", *[""] * 5)
             continue
         try:
             theirs = measure(row.key, other.name, device, folder, answer)
         except RuntimeError as error:
-            _line("", label, "failed", *[""] * 5)
+            report.row("", label, "failed", *[""] * 5)
             faults.append(f"{row.key}: {label} failed: {error}")
             continue
         difference, ratio = disagreement(reference, answer), theirs.best / ours.best
@@ -84,33 +87,24 @@ def _compare(row: Row, devices: list[str], peak: float, folder: Path) -> list[st
         target = ""
         if other.target and device == "cpu":
             target = f"{other.target:g}×, {'met' if ratio >= other.target else 'MISSED'}"
-        timing = _time(theirs.best), f"{ratio:.1f}×", target, _time(theirs.first)
-        _line("", label, *timing, _memory(theirs), f"{difference:.0e}")
+        timing = (
+            report.duration(theirs.best),
+            f"{ratio:.1f}×",
+            target,
+            report.duration(theirs.first),
+        )
+        report.row("", label, *timing, _memory(theirs), f"{difference:.0e}")
     return faults
 
 
 def _scale(scaling: Scaling, cache: Path) -> None:
     base = measure(scaling.key, "", "cpu", cache)
-    _line(scaling.title, "", _time(base.best), "", _bytes(base.added), "")
+    report.row(scaling.title, "", report.duration(base.best), "", _bytes(base.added), "")
     for name in scaling.tenfold:
         large = measure(scaling.key, name, "cpu", cache)
         growth = f"{large.added / base.added:.1f}×" if base.added > 0 else ""
         slower = f"{large.best / base.best:.1f}×"
-        _line("", name, _time(large.best), slower, _bytes(large.added), growth)
-
-
-def _header(*names: str) -> None:
-    print()
-    _line(*names)
-    _line(*["---"] * len(names))
-
-
-def _line(*cells: str) -> None:
-    print("| " + " | ".join(cells) + " |", flush=True)
-
-
-def _time(seconds: float) -> str:
-    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{seconds * 1e3:.3g} ms"
+        report.row("", name, report.duration(large.best), slower, _bytes(large.added), growth)
 
 
 def _bytes(count: float) -> str:

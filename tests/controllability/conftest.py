@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import pytest
 import torch
 from scipy.integrate import solve_ivp
@@ -29,7 +31,7 @@ def integrate():
             return (flat.reshape(x0.shape) @ matrix.numpy().T + bias(t).numpy()).ravel()
 
         flat = x0.numpy().ravel()
-        for span in zip(times, times[1:], strict=False):
+        for span in pairwise(times):
             flat = solve_ivp(velocity, span, flat, method, rtol=tolerance, atol=tolerance).y[:, -1]
         return torch.tensor(flat).reshape(x0.shape)
 

@@ -185,7 +185,7 @@ def test_rows_that_only_look_special_are_kept(read):
         (bytes(range(256)), "not text"),
         (pickle.dumps([1]), "pickle"),
         (b"\xd0\xcf\x11\xe0", "old or password"),
-        (gzip.compress(CLEAN.encode())[:-9], "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "damaged"),
         ("x\né\n".encode() + b"\xe9\n", "line 3.*data.encoding"),
     ],
 )

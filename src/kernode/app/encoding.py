@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,7 +26,7 @@ class Encoder:
     def __call__(self, x: Tensor) -> Tensor:
         return self.scaler(x) @ self.lift
 
-    def parts(self) -> dict[str, Tensor]:
+    def parts(self) -> dict[str, Any]:
         """Return the arguments that make a ``Predictor`` encode as this does."""
         return {"mean": self.scaler.mean, "scale": self.scaler.scale, "lift": self.lift}
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -127,12 +126,10 @@ steps=tensor(2))
             )
         if max_bytes is not None and not max_bytes > 0:
             raise InputError(f"max_bytes must be positive, not {max_bytes}.")
-        if isinstance(max_steps, bool) or not isinstance(max_steps, Integral) or max_steps < 1:
-            raise InputError(f"max_steps must be a whole number of at least 1, not {max_steps!r}.")
         self.t_start, self.t_final = check_interval(t_start, t_final)
         self.steps = None if steps is None else check_steps(steps)
         self.scheme, self.boundary, self.paired, self.cfl = scheme, boundary, paired, cfl
-        self.on_divergence, self.max_steps = on_divergence, int(max_steps)
+        self.on_divergence, self.max_steps = on_divergence, check_steps(max_steps, "max_steps")
         self.checkpoint, self.max_bytes = checkpoint, max_bytes
         self.backend, self._ledger = backend, Ledger()
         # The dtype is not known yet, so this refuses only what even float32 could not hold.

@@ -43,7 +43,7 @@ class KernelInterpolant:
     """
 
     def __init__(self, gamma: float = 1e-2, noise: float = 0.0) -> None:
-        if not isinstance(gamma, Real) or not 0 < gamma < math.inf:
+        if not isinstance(gamma, float | Real) or not 0 < gamma < math.inf:
             raise InputError(f"gamma must be a positive number, not {gamma!r}.")
         self.gamma, self.noise = float(gamma), check_noise(noise)
         self._result: _Fit | None = None

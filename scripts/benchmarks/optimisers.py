@@ -1,0 +1,110 @@
+"""The surrogate beside its peers: how well it fits a loss, and how soon it finds the minimum."""
+
+import argparse
+import math
+import time
+from contextlib import suppress
+from functools import partial
+from importlib import import_module
+from importlib.util import find_spec
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from benchmarks._optimisers_contenders import CONTENDERS, Contender, botorch_process
+from benchmarks._optimisers_problems import Problem, hidden_control, microscopic
+from benchmarks._report import duration, header, row, spread
+from kernode.surrogate import KernelInterpolant, LossSurrogate, space_filling
+
+TOLERANCE = 1e-6
+PROBLEMS = {
+    "2": lambda seed: microscopic(),
+    "6": partial(hidden_control, 2, budget=300),
+    "20": partial(hidden_control, 4, budget=1000),
+}
+
+
+class _Finished(BaseException):
+    """Ends a search from inside its objective; no optimiser's ``except Exception`` stops it."""
+
+
+def fit(seeds: int) -> None:
+    problem = microscopic()
+    lower, upper = problem.box
+    shares = torch.linspace(0, 1, 26, dtype=torch.float64)
+    unit = torch.cartesian_prod(shares, shares)
+    grid = torch.lerp(lower, upper, unit)
+    exact, errors = problem.objective(grid), {}
+    for seed in range(seeds):
+        points = space_filling(lower, upper, 20, seed).requires_grad_()
+        values = problem.objective(points)
+        (slopes,) = torch.autograd.grad(values.sum(), points)
+        points, values = points.detach(), values.detach()
+        guesses = {
+            "`LossSurrogate`": LossSurrogate(lower, upper).fit(points, values).predict(grid),
+            "`LossSurrogate`, with 20 gradients": (
+                LossSurrogate(lower, upper).fit(points, values, slopes).predict(grid)
+            ),
+            "The paper's kernel": KernelInterpolant().fit(points, values).predict(grid),
+        }
+        if find_spec("botorch"):
+            model = botorch_process((points - lower) / (upper - lower), values)
+            guesses["BoTorch's default GP"] = model.posterior(unit).mean.detach()[:, 0]
+        for name, guess in guesses.items():
+            errors.setdefault(name, []).append(float((guess / exact - 1).abs().max()))
+    header("Fitted to 20 values", "Largest relative error")
+    for name, found in errors.items():
+        row(name, spread(found, ".1e"))
+
+
+def race(contender: Contender, problem: Problem, seed: int) -> tuple[float, float, float]:
+    """Return the evaluations to within the tolerance (or infinity), the last gap, and seconds."""
+    (lower, upper), gaps = problem.box, []
+    budget = min(problem.budget, contender.most)
+
+    def objective(unit: Tensor) -> Tensor:
+        values = problem.objective(torch.lerp(lower, upper, unit))
+        gaps.extend((values.detach() - problem.minimum).tolist())
+        if min(gaps) <= TOLERANCE or len(gaps) >= budget:
+            raise _Finished
+        return values
+
+    # Compiling and importing are not the optimiser's work.
+    problem.objective(lower[None].clone().requires_grad_()).sum().backward()
+    problem.objective(lower[None])
+    import_module(contender.needs or "scipy.optimize")
+    began = time.perf_counter()
+    with suppress(_Finished):
+        contender.search(objective, len(lower), seed, budget)
+    # A whole batch counts, even if its first point is the one that arrives.
+    count = len(gaps) if min(gaps) <= TOLERANCE else math.inf
+    return count, min(gaps), time.perf_counter() - began
+
+
+def search(name: str, seeds: int) -> None:
+    problems = [PROBLEMS[name](seed) for seed in range(seeds)]
+    header(f"{name} parameters", "Evaluations", "Seeds that arrive", "Time")
+    for contender in CONTENDERS:
+        if contender.needs and not find_spec(contender.needs):
+            row(contender.name, f"skipped: no {contender.needs}", "", "")
+            continue
+        runs = [race(contender, problem, seed) for seed, problem in enumerate(problems)]
+        counts, gaps, seconds = np.array(runs).T
+        budget = min(problems[0].budget, contender.most)
+        found = spread(counts, "g").replace("inf", f"over {budget}")
+        if np.isinf(np.median(counts)):
+            found = f"{np.median(gaps):.0e} off after {budget}"
+        arrived = f"{np.isfinite(counts).sum()} of {seeds}"
+        row(contender.name, found, arrived, duration(np.median(seconds)))
+
+
+def main(argv: list[str]) -> None:
+    parts = {"fit": fit, **{name: partial(search, name) for name in PROBLEMS}}
+    parser = argparse.ArgumentParser(prog="benchmark.py optimisers", description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--seeds", type=int, default=10)
+    options = parser.parse_args(argv)
+    print("Medians over seeds, with the least and the greatest in brackets.")
+    for name in options.parts:
+        parts[name](options.seeds)

@@ -135,9 +135,8 @@ def particles(options: argparse.Namespace) -> None:
     header("Samples", "Particles", "Density", "Binning, once", "Error, particles", "Error, density")
     for size, (moving, binning, *errors), fixed in zip(sizes, lines, cells, strict=True):
         row(f"{size:,}", *map(duration, (moving, fixed, binning)), *(f"{e:.1e}" for e in errors))
-    print(
-        f"\nFrom 1,000 samples up, the density's cost varies by {np.ptp(cells[1:]) / min(cells[1:]):.0%}."
-    )
+    variation = np.ptp(cells[1:]) / min(cells[1:])
+    print(f"\nFrom 1,000 samples up, the density's cost varies by {variation:.0%}.")
     if options.figure:
         _draw(options.figure, counts, np.array(distances), sizes, np.array(lines)[:, 0], cells)
 

@@ -1,16 +1,16 @@
 """Choose points in the trust region by a lower confidence bound."""
 
 import math
-import warnings
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kernode.surrogate.kernels import Sites, covariance
-from kernode.surrogate.likelihood import T
-from kernode.surrogate.local_model import LocalModel, jet
-from kernode.surrogate.posterior import factorise
+from kernode.surrogate.kernels import Sites, covariance, jet
+from kernode.surrogate.local_model import LocalModel
+
+_CANDIDATES = 128
 
 
 class Acquisition:
@@ -18,14 +18,11 @@ class Acquisition:
 
     def __init__(self, model: LocalModel, centre: Tensor, radius: float) -> None:
         self.model, self.centre, self.posterior = model, centre, model.posterior
-        shape = self.posterior.lengths.log()
-        shape = (
-            ((shape - shape.mean()) * T.get("shp", 0.5))
-            .clamp(-T.get("shc", 2), T.get("shc", 2))
-            .exp()
-        )
+        # The region is longer along slow axes, but less so than their length scales alone say.
+        logs = self.posterior.lengths.log()
+        shape = ((logs - logs.mean()) / 2).clamp(-2, 2).exp()
         self.stretch = shape * radius / model.extent
-        self.basis = (shape * radius)[:, None] * torch.linalg.inv(model.metric)
+        self.basis = torch.diag(shape * radius)
         self.anchor = model.coordinates(centre)
         # Linear limits ``v @ normals <= room``: the cube's faces, and halfway to each failure.
         walls = self.steps(model.walls)
@@ -39,9 +36,11 @@ class Acquisition:
         self.level = float(self.posterior.mean(self.anchor[None]))
 
     def steps(self, points: Tensor) -> Tensor:
+        """Return the steps that lead to points of the unit cube."""
         return (self.model.coordinates(points) - self.anchor) / self.stretch
 
     def point(self, step: Tensor) -> Tensor:
+        """Return the point that a step leads to; one next to a face lands on it."""
         point = (self.centre + step @ self.basis).clamp(0, 1)
         snap = 1e-7 * self.basis.norm(dim=0)
         return torch.where((point < snap) | (point > 1 - snap), point.round(), point)
@@ -67,7 +66,8 @@ class Acquisition:
         return self.alpha @ cross - self.level, (1 - white.square().sum(0)).clamp_min(1e-16).sqrt()
 
     def candidates(self, rng: np.random.Generator) -> Tensor:
-        count, dim = 128, len(self.centre)
+        """Return random steps within all the limits, from which ``best`` starts."""
+        count, dim = _CANDIDATES, len(self.centre)
         steps = torch.from_numpy(rng.standard_normal((count, dim))).clone()
         steps *= torch.from_numpy(rng.random((count, 1))) / steps.norm(dim=1, keepdim=True)
         steps = self.steps((self.centre + steps @ self.basis).clamp(0, 1))
@@ -85,7 +85,7 @@ class Acquisition:
 
         def bound(v: np.ndarray) -> tuple[float, np.ndarray]:
             z = self.anchor + torch.from_numpy(v) * self.stretch
-            cross = jet(self.posterior, z, self.sites)
+            cross = jet(self.posterior.kernel, z, self.sites, self.posterior.lengths)
             score = cross @ self.alpha
             if boldness:
                 white = torch.linalg.solve_triangular(self.factor, cross[:1].T, upper=False)
@@ -93,20 +93,18 @@ class Acquisition:
                 back = torch.linalg.solve_triangular(self.factor.T, white, upper=True)[:, 0]
                 score[1:] += cross[1:] @ back * (boldness / spread)
                 score[0] -= boldness * spread
-            return (float(score[0]) - self.level) / scale, (
-                score[1:] * self.stretch
-            ).numpy() / scale
+            slope = (score[1:] * self.stretch).numpy()
+            return (float(score[0]) - self.level) / scale, slope / scale
 
         normals, room = self.normals.numpy().T, self.room.numpy()
-        limits = {
+        limits: dict[str, Any] = {
             "type": "ineq",
             "fun": lambda v: np.append(room - normals @ v, 1 - v @ v),
             "jac": lambda v: np.vstack([-normals, -2 * v]),
         }
-        options = {
-            "maxiter": T.get("it", 40),
-            "ftol": max(1e-10, T.get("ft", 1e-15) * float(self.alpha.norm()) / scale),
-        }
+        # The mean is no more exact than the rounding of its terms.
+        rounding = 1e-15 * float(self.alpha.norm()) / scale
+        options = {"maxiter": 40, "ftol": max(1e-10, rounding)}
         found = minimize(
             bound, start.numpy(), jac=True, method="SLSQP", constraints=limits, options=options
         )

@@ -79,6 +79,16 @@ def covariance(kernel: str, a: Sites, b: Sites, lengths: Tensor) -> Tensor:
     return result + 4 * profile(s, 2) * (pull_a * pull_b) - first * same_axis
 
 
+def jet(kernel: str, point: Tensor, sites: Sites, lengths: Tensor) -> Tensor:
+    """Return the covariance ``(1 + n, R)`` of the value and gradient at ``point`` with sites."""
+    if sites.axes is not None:
+        axes = torch.arange(VALUE, len(point), device=point.device)
+        return covariance(kernel, Sites(point.expand(len(axes), -1), axes), sites, lengths)
+    gaps = (point - sites.points) / lengths
+    s, profile = gaps.square().sum(1), PROFILES[kernel]
+    return torch.cat([profile(s, 0)[None], (gaps * (2 / lengths)).T * profile(s, 1)])
+
+
 def _half_slopes(sites: Sites, others: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
     """Return 1 for each value ``(R, 1)``, and half of ``∂s`` along each derivative's axis."""
     points, axes = sites

@@ -16,12 +16,13 @@ from torch import Tensor
 from kernode.surrogate.kernels import PROFILES, VALUE, Sites, covariance, squared_distances
 from kernode.surrogate.posterior import Posterior, factorise
 
-T: dict = {}
 #: Added to the diagonal, relative to the prior variance: about the rounding in a Cholesky factor.
 NUGGET = 1e-15
 _LOG_LENGTHS = (math.log(1e-3), math.log(1e4))
 _LOG_ERRORS = (-40.0, 8.0)
 _LOG_VARIANCES = (-20.0, 30.0)
+# The prior variance of the log lengths, and the cost of a learned error for each factor of e.
+_LENGTH_PRIOR, _ERROR_PRIOR = 4.0, 0.1
 
 
 class Hyperparameters(NamedTuple):
@@ -149,12 +150,11 @@ class Evidence:
         logs, errors = flat[: self.dim], slice(self.dim, self.dim + len(self.patterns))
         level = logs.sum() / self.dim
         spread = logs - level
-        sp, lv, ep = T.get("sp", 2.0), T.get("lv", 2.0), T.get("ep", 0.1)
         pull = np.zeros_like(flat)
-        pull[: self.dim] = spread / sp**2 + level / lv**2 / self.dim
-        pull[errors] = ep
-        penalty = (spread @ spread / sp**2 + (level / lv) ** 2) / 2 + ep * flat[errors].sum()
-        return float(penalty), pull
+        pull[: self.dim] = (spread + level / self.dim) / _LENGTH_PRIOR
+        pull[errors] = _ERROR_PRIOR
+        penalty = (spread @ spread + level**2) / (2 * _LENGTH_PRIOR)
+        return float(penalty + _ERROR_PRIOR * flat[errors].sum()), pull
 
     def maximise(self, start: Hyperparameters, steps: int) -> tuple[float, Hyperparameters]:
         """Return the least cost that about ``steps`` evaluations find, and where."""

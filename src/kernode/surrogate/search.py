@@ -100,7 +100,7 @@ def minimize(
             "use_gradients": bool(use_gradients),
         }
         search = TrustRegionSearch(box, settings)
-        now = search.begin(_check_start(start, box), budget)
+        now = search.begin(_check_start(start, box))
         if state is not None:
             now = now.resume(state)
     if len(now.values) > budget:
@@ -179,7 +179,7 @@ def _check_losses(losses: Any, batch: Tensor) -> Tensor:
     if values.shape != batch.shape[:1]:
         raise InputError(
             f"The objective must return one loss for each point: shape ({len(batch)},) for points "
-            f"{tuple(batch.shape)}, not {tuple(values.shape)}. Reduce over every axis but the first."
+            f"{tuple(batch.shape)}, not {tuple(values.shape)}. Reduce all axes but the first."
         )
     return values
 

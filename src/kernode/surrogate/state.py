@@ -25,7 +25,6 @@ class SearchState:
         pending: Points ``(P, n)`` that are chosen but not yet evaluated.
         origin: The index of the first point since the last restart.
         radius: The trust region's size, in the unit cube.
-        metric: The matrix that maps steps in the unit cube to the GP's coordinates.
         hyperparameters: The last GP's, from which the next one starts; empty after a restart.
         trial: What the GP said of the points last proposed, until they are judged.
     """
@@ -37,7 +36,6 @@ class SearchState:
     pending: Tensor
     origin: int
     radius: float
-    metric: Tensor
     hyperparameters: Tensor
     trial: dict[str, float]
 
@@ -69,7 +67,6 @@ class SearchState:
         shapes = {
             "points": (state.values.numel(), self.points.shape[1]),
             "gradients": (state.values.numel(), self.gradients.shape[1]),
-            "metric": self.metric.shape,
         }
         for name, shape in shapes.items():
             tensor = getattr(state, name)

@@ -10,9 +10,18 @@ from torch import Tensor
 
 from kernode.surrogate.acquisition import Acquisition
 from kernode.surrogate.design import Box, latin_hypercube
-from kernode.surrogate.likelihood import T
 from kernode.surrogate.local_model import History, LocalModel
 from kernode.surrogate.state import SearchState
+
+# Lengths are in the unit cube.
+_FIRST_RADIUS, _LEAST_RADIUS, _LARGEST_RADIUS = 0.25, 1e-8, 1.0
+# A restart that comes this near to a better point has found a known basin.
+_SAME_BASIN = 0.05
+# Posterior deviations subtracted from the mean: under noise, for a batch's further points, and
+# to replace a step that would repeat a point.
+_NOISY_BOLDNESS, _BATCH_BOLDNESS, _PURE_EXPLORATION = 1.0, 2.0, 100.0
+# In radii of the trust region.
+_LEAST_GAP = 1e-3
 
 
 class TrustRegionSearch:
@@ -20,33 +29,29 @@ class TrustRegionSearch:
 
     def __init__(self, box: Box, settings: dict[str, Any]) -> None:
         self.box, self.settings, self.dim = box, settings, len(box.width)
-        self.batch_size = settings["batch_size"] or T.get("bs", 1 + self.dim // 10)
-        self.first_radius = T.get("r0", 0.25)
+        self.batch_size = settings["batch_size"] or 1 + self.dim // 10
+        self.noisy = settings["noise"] != 0
 
-    def begin(self, start: Tensor, budget: int) -> SearchState:
+    def begin(self, start: Tensor) -> SearchState:
         """Return the state before any evaluation."""
-        dim, rng = self.dim, self._generator(0)
-        count = T.get("n0", 2) + (dim if not self.settings["use_gradients"] else min(dim, 2))
-        design = latin_hypercube(count, dim, rng) - 0.5
+        dim, gradients = self.dim, self.settings["use_gradients"]
+        design = latin_hypercube(2 + (min(dim, 2) if gradients else dim), dim, self._generator(0))
+        # In many dimensions a few points cannot cover the cube, so they measure one place well.
+        design = (design - 0.5) * min(0.8, 1.2 / max(dim, 1))
         middle = design.new_full((1, dim), 0.5)
-        design = design * min(T.get("ds", 0.8), T.get("dr", 1.2) / max(dim, 1))
-        if len(start):
-            design = torch.cat([middle, (self.box.to_unit(start[:1]) + design)])
-            design = 1 - (1 - design.abs()).abs()
-        else:
-            design = torch.cat([middle, middle + design])
-        pending = torch.cat([start, self.box.from_unit(design)])
+        design = design + (self.box.to_unit(start[:1]) if len(start) else middle)
+        reflected = 1 - (1 - design.abs()).abs()
+        pending = torch.cat([start, self.box.from_unit(torch.cat([middle, reflected]))])
         repeated = (pending[:, None] == pending).all(2).tril(-1).any(1)
         repeated[: len(start)] = False
         return SearchState(
             self.settings,
             points=start[:0],
             values=start.new_zeros(0),
-            gradients=start.new_zeros(0, self.box.dim * self.settings["use_gradients"]),
+            gradients=start.new_zeros(0, self.box.dim * gradients),
             pending=pending[~repeated],
             origin=0,
-            radius=self.first_radius,
-            metric=torch.eye(dim, dtype=torch.float64, device="cpu"),
+            radius=_FIRST_RADIUS,
             hyperparameters=start.new_zeros(0),
             trial={},
         )
@@ -54,123 +59,99 @@ class TrustRegionSearch:
     def propose(self, state: SearchState) -> SearchState:
         """Judge the last batch, and return the state with the next one pending."""
         history, rng = self._history(state), self._generator(len(state.values))
-        run = history.values[state.origin :]
         radius = self._next_radius(state, history)
-        centre = state.origin + int(run.argmin())
+        centre = state.origin + int(history.values[state.origin :].argmin())
         if self._finished(state, history, centre, radius):
             return self._restart(state, history, rng)
-        noise = self.settings["noise"]
-        model = LocalModel(
-            history,
-            centre,
-            state.metric,
-            radius,
-            self.settings["kernel"],
-            noise,
-            state.hyperparameters,
-        )
+        kernel, noise = self.settings["kernel"], self.settings["noise"]
+        model = LocalModel(history, centre, radius, kernel, noise, state.hyperparameters)
         if model.flat and len(model.members) > 1:
             return self._restart(state, history, rng)
-        if noise != 0:
+        if self.noisy:
+            # The least value is partly luck; the posterior mean knows better.
             fitted = model.posterior.fitted[: len(model.members)]
-            centre = int(
-                model.members[fitted.where(model.members >= state.origin, torch.inf).argmin()]
-            )
+            fitted = fitted.where(model.members >= state.origin, torch.inf)
+            centre = int(model.members[fitted.argmin()])
         acquisition = Acquisition(model, history.points[centre], radius)
-        candidates = acquisition.candidates(rng)
-        steps = []
-        for index in range(self.batch_size):
-            bold = T.get("b", 0.0) if index == 0 else T.get("b2", 2.0)
-            if index == 0 and state.trial and radius < state.radius:
-                bold = T.get("bf", bold)
-            if noise != 0:
-                bold = max(bold, T.get("bn", 1.0))
-            step = acquisition.best(bold, candidates)
-            gap = (acquisition.steps(history.points) - step).norm(dim=1).min()
-            if gap < T.get("gap", 1e-3):
-                step = acquisition.best(T.get("bg", 100.0), candidates)
-            if index == 0:
-                gain = -float(acquisition.moments(step[None])[0]) * model.process.scale
-            steps.append(step)
-            acquisition.reserve(step)
-        level = model.process.offset + model.process.scale * acquisition.level
+        steps = self._steps(acquisition, history, rng)
+        expected = model.process.offset + model.process.scale * acquisition.level
         trial = {
             "first": len(state.values),
-            "level": level if noise != 0 else float(history.values[centre]),
-            "gain": gain,
+            "level": expected if self.noisy else float(history.values[centre]),
+            "gain": -float(acquisition.moments(steps[0][None])[0]) * model.process.scale,
             "length": float(steps[0].norm()),
             "noise": model.noise,
         }
-        if T.get("v"):
-            print(
-                len(state.values),
-                "%.3e r=%.1e" % (run.min() - T["v"], radius),
-                "last %.2e" % (run[-1] - T["v"]),
-                "gain %.1e len %.1e" % (gain, trial["length"]),
-                "ext %.1e" % model.extent,
-                len(model.members),
-                model.process.hyperparameters.lengths.exp().numpy().round(1)[:4],
-                model.process.hyperparameters.variances.numpy().round(),
-                acquisition.point(steps[0]).numpy().round(5)[:3],
-            )
         return replace(
             state,
             pending=self.box.from_unit(torch.stack([acquisition.point(step) for step in steps])),
             radius=radius,
-            metric=model.next_metric(),
             hyperparameters=model.hyperparameters,
             trial=trial,
         )
+
+    def _steps(
+        self, acquisition: Acquisition, history: History, rng: np.random.Generator
+    ) -> list[Tensor]:
+        candidates, taken = acquisition.candidates(rng), acquisition.steps(history.points)
+        steps: list[Tensor] = []
+        for _ in range(self.batch_size):
+            boldness = _BATCH_BOLDNESS if steps else _NOISY_BOLDNESS * self.noisy
+            step = acquisition.best(boldness, candidates)
+            if (taken - step).norm(dim=1).min() < _LEAST_GAP:
+                step = acquisition.best(_PURE_EXPLORATION, candidates)
+            steps.append(step)
+            taken = torch.cat([taken, step[None]])
+            acquisition.reserve(step)
+        return steps
 
     def _next_radius(self, state: SearchState, history: History) -> float:
         trial, radius = state.trial, state.radius
         if not trial:
             return radius
         won = trial["level"] - float(history.values[int(trial["first"]) :].min())
-        length = trial["length"] * radius
-        if won > max(T.get("good", 0.5) * trial["gain"], trial["noise"]):
-            return min(
-                max(radius * T.get("keep", 0.7), T.get("grow", 2.0) * length), T.get("rmax", 1.0)
-            )
-        if trial["noise"] and abs(won) < 2 * trial["noise"]:
-            return min(radius * T.get("ng", 1.2), 1.0)
+        if won > max(0.5 * trial["gain"], trial["noise"]):
+            return min(radius * max(0.7, 2 * trial["length"]), _LARGEST_RADIUS)
+        if abs(won) < 2 * trial["noise"]:
+            # Within the noise, only longer steps can tell anything.
+            return min(radius * 1.2, _LARGEST_RADIUS)
         if won > 0:
-            return radius * T.get("mid", 1.0)
-        return radius * T.get("shr", 0.5) ** (self.batch_size / self.dim * 2) ** T.get("shd", 0.5)
+            return radius
+        # With many parameters a miss says more of the model's few points than of the radius.
+        return radius * 0.5 ** math.sqrt(2 * self.batch_size / self.dim)
 
     def _finished(self, state: SearchState, history: History, centre: int, radius: float) -> bool:
+        """Return whether the descent since the last restart has nothing more to give."""
         values = history.values
         best, run = float(values[centre]), values[state.origin :]
-        if math.isinf(best) or radius < 1e-8:
+        if math.isinf(best) or radius < _LEAST_RADIUS:
             return True
         behind = best - float(values.min())
-        patience = max(T.get("pat", 4) + 2 * self.dim, 3 * self.batch_size)
-        if len(run) > patience + self.dim + 3 and self.settings["noise"] == 0:
+        patience = max(4 + 2 * self.dim, 3 * self.batch_size)
+        if len(run) > patience + self.dim + 3 and not self.noisy:
             progress = float(run[:-patience].min()) - best
-            if progress <= T.get("tol", 1e-9) * abs(best) + 0.02 * behind:
+            if progress <= 1e-9 * abs(best) + 0.02 * behind:
                 return True
         if behind > 0 and state.trial:
             better = history.points[values < best]
-            return bool((better - history.points[centre]).norm(dim=1).min() < 0.05)
+            return bool((better - history.points[centre]).norm(dim=1).min() < _SAME_BASIN)
         return False
 
     def _restart(
         self, state: SearchState, history: History, rng: np.random.Generator
     ) -> SearchState:
+        """Go on from a few points, each as far as possible from all before it."""
         pool = torch.from_numpy(rng.random((64 + 4 * self.dim, self.dim))).clone()
         clearance = torch.cdist(pool, history.points).amin(1)
         chosen = []
-        for _ in range(max(min(self.dim, 6) + 1, 1)):
+        for _ in range(min(self.dim, 6) + 1):
             chosen.append(pool[clearance.argmax()])
             clearance = clearance.minimum((pool - chosen[-1]).norm(dim=1))
-        if T.get("v"):
-            print("restart")
         return replace(
             state,
             pending=self.box.from_unit(torch.stack(chosen)),
             origin=len(state.values),
-            radius=self.first_radius,
-            metric=torch.eye(self.dim, dtype=torch.float64, device="cpu"),
+            radius=_FIRST_RADIUS,
             hyperparameters=state.hyperparameters[:0],
             trial={},
         )

@@ -1,6 +1,7 @@
 import json
 import logging
 import os
+import signal
 import subprocess
 import sys
 from dataclasses import dataclass
@@ -99,7 +100,10 @@ def spawn(tmp_path):
         command = [sys.executable, "-m", "kernode", *overrides]
         environment = {**os.environ, "OMP_NUM_THREADS": "1"}
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        # Under a shell's background job SIGINT is ignored, and a child would inherit that.
+        before = signal.signal(signal.SIGINT, signal.default_int_handler)
         started.append(subprocess.Popen(command, cwd=tmp_path, env=environment, **pipes))
+        signal.signal(signal.SIGINT, before)
         return started[-1]
 
     yield start

@@ -42,16 +42,16 @@ def test_joblib_gives_the_results_of_plain_runs(kernode, spawn, tmp_path):
 
 
 def test_a_job_that_submitit_requeues_resumes(kernode, spawn, outcome, tmp_path):
-    task = (*TASK, "trainer.adam_steps=400", "save_seconds=0")
+    task = (*TASK, "trainer.adam_steps=200", "save_seconds=0")
     process = spawn("-m", *task, "launcher=submitit_local", "hydra.sweep.dir=sweep")
     deadline = time.monotonic() + 200
     while not (tmp_path / "sweep/0/checkpoint.pt").exists():
         assert process.poll() is None, process.communicate()
         assert time.monotonic() < deadline
         time.sleep(0.01)
-    # The local executor names a job after its controller, which passes on Slurm's warning signal.
-    [job] = (tmp_path / "sweep/.submitit").glob("[0-9]*")
-    os.kill(int(job.name), signal.SIGUSR2)
+    # TensorBoard names an event file after the process. This signal is Slurm's warning.
+    [events] = (tmp_path / "sweep/0").glob("events.out.tfevents.*")
+    os.kill(int(events.name.split(".")[-2]), signal.SIGUSR2)
     errors = process.communicate()[1]
     assert process.returncode == 0, errors
     requeued = outcome(tmp_path / "sweep/0")

@@ -22,7 +22,8 @@ from kernode.dynamics.time_grid import (
 from kernode.errors import DivergenceError, InputError, check_choice
 
 FIXED_STEP_METHODS = ("euler", "midpoint", "heun2", "heun3", "rk4")
-_ORDERS = {"dopri5": 5, "dopri8": 8, "bosh3": 3, "fehlberg2": 2, "adaptive_heun": 2}
+# fehlberg2 is left out: its error estimate is about a hundred times too hopeful.
+_ORDERS = {"dopri5": 5, "dopri8": 8, "bosh3": 3, "adaptive_heun": 2}
 ADAPTIVE_METHODS = tuple(_ORDERS)
 _DEFAULT_STEPS = 100
 # Not a whole number: torchdiffeq skips all later stops after a step that ends on one by chance.

@@ -81,7 +81,9 @@ class Acquisition:
 
         change, deviation = self.moments(candidates)
         scores = change - boldness * deviation
-        start, scale = candidates[scores.argmin()], float(scores.abs().mean()) + 1e-300
+        start, scale = candidates[scores.argmin()], float(scores.abs().mean())
+        if not scale > 0:
+            return start
 
         def bound(v: np.ndarray) -> tuple[float, np.ndarray]:
             z = self.anchor + torch.from_numpy(v) * self.stretch

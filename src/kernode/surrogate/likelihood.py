@@ -22,7 +22,7 @@ _LOG_LENGTHS = (math.log(1e-3), math.log(1e4))
 _LOG_ERRORS = (-40.0, 8.0)
 _LOG_VARIANCES = (-20.0, 30.0)
 # The prior variance of the log lengths, and the cost of a learned error for each factor of e.
-_LENGTH_PRIOR, _ERROR_PRIOR = 4.0, 0.1
+_LENGTH_PRIOR, _ERROR_PRIOR = 25.0, 0.1
 
 
 class Hyperparameters(NamedTuple):

@@ -8,6 +8,9 @@ import numpy as np
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+# HParams shows the first five tags in alphabetical order, so these must not crowd out the results.
+_BOOKKEEPING = ("evaluations", "rows_used", "rows_dropped", "rows_missing", "seconds")
+
 
 class Board:
     """Writes a run's events, starting clean.
@@ -46,7 +49,8 @@ class Board:
         _, start, end = hparams(primitives, {})
         for summary in (start, end):
             self._writer._get_file_writer().add_summary(summary)
-        self.scalars(0, {f"final/{key}": value for key, value in results.items()})
+        groups = {key: "run" if key in _BOOKKEEPING else "final" for key in results}
+        self.scalars(0, {f"{groups[key]}/{key}": value for key, value in results.items()})
 
     def close(self) -> None:
         """Flush and close the event file."""

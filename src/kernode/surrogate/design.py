@@ -9,6 +9,8 @@ from torch import Tensor
 from kernode.errors import InputError
 from kernode.surrogate.checks import as_double, check_count, device_of
 
+_MOST_OPTIMISED = 500
+
 
 class Box:
     """Checked bounds, and the map between them and the unit cube of the free parameters."""
@@ -48,14 +50,14 @@ def latin_hypercube(count: int, dim: int, rng: np.random.Generator) -> Tensor:
     Each axis takes every one of ``count`` evenly spaced levels once. The levels include both
     faces, because a surrogate errs most where it has to extrapolate.
     """
-    levels = np.linspace(0, 1, count) if count > 1 else np.array([0.5])
-    # The search for the best spread is quadratic in count, and matters least for large counts.
-    tries = min(64, max(1, 4_000_000 // (count * count * max(dim, 1))))
-    designs = torch.from_numpy(rng.permuted(np.tile(levels[:, None], (tries, 1, dim)), axis=1))
-    if tries == 1 or count == 1 or dim == 0:
-        return designs[0]
-    crowding = torch.stack([torch.pdist(design).pow(-8).sum() for design in designs])
-    return designs[crowding.argmin()].clone()
+    from scipy.stats import qmc
+
+    if count == 1 or dim == 0:
+        return torch.full((count, dim), 0.5, dtype=torch.float64, device="cpu")
+    # Swapping coordinates lowers the discrepancy, which matters least for large counts.
+    swaps = "random-cd" if dim > 1 and count <= _MOST_OPTIMISED else None
+    centres = qmc.LatinHypercube(dim, scramble=False, optimization=swaps, rng=rng).random(count)
+    return torch.tensor(np.floor(centres * count) / (count - 1), device="cpu")
 
 
 def space_filling(lower: Any, upper: Any, count: int, seed: int = 0) -> Tensor:

@@ -1,10 +1,20 @@
 import re
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SUBPACKAGES = [
+    "dynamics",
+    "meanfield",
+    "losses",
+    "controllability",
+    "surrogate",
+    "training",
+    "data",
+]
 
 
 def blocks(page, language):
@@ -40,3 +50,9 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+@pytest.mark.parametrize("module", ["kernode", *(f"kernode.{name}" for name in SUBPACKAGES)])
+def test_the_api_page_names_every_export(module):
+    listed = set(re.findall(r"`(\w+)[`(]", (ROOT / "docs/api.md").read_text(encoding="utf-8")))
+    assert set(import_module(module).__all__) <= listed

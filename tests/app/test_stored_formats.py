@@ -1,0 +1,68 @@
+"""Files that released versions wrote. Add a folder for a new format, and never rewrite one."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+
+import kernode as kn
+from kernode.data import builtin_table
+
+STORED = Path(__file__).parents[1] / "fixtures/v1"
+# What each run ended with when nothing interrupted it.
+UNBROKEN_LOSSES = {
+    "paper": 2.3730832371604573,
+    "surrogate": 0.8997564478471932,
+    "gradient": 0.8997564477512704,
+    "mpc": 0.8996030863345843,
+}
+
+
+def stored_results(name):
+    return json.loads((STORED / name / "results.json").read_text())
+
+
+def test_a_classifier_gives_its_recorded_confusion():
+    model, iris = kn.load(STORED / "classifier"), builtin_table("iris")
+    found = torch.zeros(3, 3, dtype=torch.long)
+    guesses = model(iris.numbers(model.inputs)).argmax(1)
+    for label, guess in zip(iris.labels(model.outputs[0]), guesses, strict=True):
+        found[model.classes.index(label), guess] += 1
+    assert found.tolist() == stored_results("classifier")["confusion"]
+
+
+def test_a_regressor_gives_its_recorded_error():
+    model, iris = kn.load(STORED / "regressor"), builtin_table("iris")
+    errors = model(iris.numbers(model.inputs)) - iris.numbers(model.outputs)
+    recorded = stored_results("regressor")["train_rmse"]
+    assert float(errors.square().mean().sqrt()) == pytest.approx(recorded, rel=1e-10)
+
+
+def test_a_finished_run_opens(kernode, tmp_path):
+    shutil.copytree(STORED / "regressor", tmp_path / "old")
+    assert f"{stored_results('regressor')['train_rmse']:.6g}" in kernode("resume=old").log
+
+
+@pytest.mark.parametrize("trainer", UNBROKEN_LOSSES)
+def test_a_checkpoint_resumes(kernode, tmp_path, trainer):
+    shutil.copytree(STORED / trainer, tmp_path / "old")
+    run = kernode("resume=old")
+    assert "Resuming after step" in run.log
+    assert run.results["loss"] == pytest.approx(UNBROKEN_LOSSES[trainer], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "file"),
+    [("regressor", "run.json"), ("regressor", "results.json"), ("gradient", "checkpoint.pt")],
+)
+def test_a_newer_format_is_refused_and_kept(refused, tmp_path, name, file):
+    path = shutil.copytree(STORED / name, tmp_path / "new") / file
+    if path.suffix == ".json":
+        path.write_text(json.dumps({**json.loads(path.read_text()), "format_version": 99}))
+    else:
+        torch.save({**torch.load(path, weights_only=True), "format_version": 99}, path)
+    before = path.read_bytes()
+    assert "99" in refused("resume=new")
+    assert path.read_bytes() == before

@@ -72,8 +72,7 @@ def measure(pairs: int) -> tuple[float, float, float, float]:
 
 
 def scaling(quick: bool) -> None:
-    row("Pairs", "Seconds", "CPU seconds", "Peak MiB", "Largest error")
-    print("|--:|--:|--:|--:|--:|")
+    header("Pairs", "Seconds", "CPU seconds", "Peak MiB", "Largest error")
     # A fresh process for each size, since a peak never comes down again.
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1

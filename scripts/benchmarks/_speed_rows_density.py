@@ -219,7 +219,7 @@ ROWS = [
                 Contender(
                     f"PyClaw, {kind}", partial(_shift_pyclaw, kind, cells), ("clawpack",), target=5
                 )
-                for kind, cells in (("sharpclaw", 330), ("classic", 1270))
+                for kind, cells in (("sharpclaw", 330), ("classic", 1280))
             ),
         ),
         tolerance=_L1_TARGET,

@@ -6,7 +6,11 @@ because a choice that followed the clock would make results differ between runs.
 
 from typing import NamedTuple
 
-REGISTER_BYTES = 64
+import torch
+
+# A tile that is too wide for the registers spills, at half the speed. NEON's 32 registers of 16
+# bytes hold as much as AVX2's 16 of 32.
+REGISTER_BYTES = 64 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 32
 
 # Nanoseconds for one float64 activation with its update of the state: (eager, fused).
 _UNIT_NANOSECONDS = {
@@ -20,9 +24,9 @@ _UNIT_NANOSECONDS = {
 _PRODUCT_NANOSECONDS = 0.045
 
 
-def tile_lanes(dim: int, itemsize: int) -> int:
+def tile_lanes(dim: int, itemsize: int, register_bytes: int = REGISTER_BYTES) -> int:
     """Return the samples in a tile: enough independent registers to hide their latency."""
-    return (8 if dim == 1 else 4) * REGISTER_BYTES // itemsize
+    return (8 if dim == 1 else 4) * register_bytes // itemsize
 
 
 class Work(NamedTuple):
@@ -52,7 +56,9 @@ class Work(NamedTuple):
         """Return an estimate for the kernels alone, which pay for whole tiles."""
         unit, products = _UNIT_NANOSECONDS[self.activation][1], _PRODUCT_NANOSECONDS * self.dim
         unit = 2 * unit + 4.5 * products + 0.3 if gradients else unit + products
-        lanes = self.controls * self.tiles * tile_lanes(self.dim, 8)
+        # The widest tiles are assumed, so that every machine picks the same backend.
+        tiles = -(-self.samples // tile_lanes(self.dim, self.itemsize, 64))
+        lanes = self.controls * tiles * tile_lanes(self.dim, 8, 64)
         return 1e-9 * self.steps * lanes * self.dim * unit
 
     def saving(self, gradients: bool) -> float:

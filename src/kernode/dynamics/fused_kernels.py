@@ -97,6 +97,28 @@ class _Tile:
                 memos[row] = self.activation.memo(self.program, z[row], velocity)
             x[row] = x[row] + velocity if scales else velocity.fma(size, x[row])
 
+    def run(self, x: Memory, w: Memory, b: Memory, size: Value, count: Value) -> None:
+        """Emit ``count`` steps that keep no memos."""
+        if self.dim > 1 or not self.scales_control:
+            for _ in self.program.loop(0, count):
+                self.step(x, w, b, size, None)
+            return
+        # One register at a time: taken together, so short a step spills its intermediate values.
+        parts, staged = (
+            range(self.lanes // self.register_lanes),
+            self.staged.vectors(self.register_lanes),
+        )
+        state, weight, bias = self.program.local(staged, len(parts)), w[0] * size, b[0] * size
+        self.staged[0] = x[0]
+        for part in parts:
+            state[part] = staged[part]
+        for _ in self.program.loop(0, count):
+            for part in parts:
+                state[part] += self.activation.value(self.program, state[part].fma(weight, bias))
+        for part in parts:
+            staged[part] = state[part]
+        x[0] = self.staged[0]
+
     def _scaled(self, numbers: Memory, factor: Value, count: int) -> Memory:
         scaled = self.program.local(numbers, count)
         for index in range(count):
@@ -158,11 +180,10 @@ def forward_kernel(activation: str, dim: int) -> Callable[..., None]:
             state = tile.read(x + (control * x_stride + sample * dim), valid)
             for run in program.loop(0, runs):
                 piece, size = control * values + pieces[run], sizes[run]
-                for _ in program.loop(0, counts[run]):
-                    tile.step(state, w + piece * dim**2, b + piece * dim, size, None)
+                tile.run(state, w + piece * dim**2, b + piece * dim, size, counts[run])
             tile.write(state, out + (control * samples + sample) * dim, valid)
 
-    return simd_kernel(write, f"resnet forward {activation} {dim} {tile_lanes(dim, 8)}")
+    return simd_kernel(write, f"resnet forward {activation} {dim}")
 
 
 @cache
@@ -239,4 +260,4 @@ def reverse_kernel(activation: str, dim: int) -> Callable[..., None]:
                 with program.when(x_grad_wanted > 0):
                     tile.write(adjoint, x_grad + offset, valid)
 
-    return simd_kernel(write, f"resnet reverse {activation} {dim} {tile_lanes(dim, 8)}")
+    return simd_kernel(write, f"resnet reverse {activation} {dim}")

@@ -15,6 +15,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from kernode.dynamics.fused_cost import REGISTER_BYTES
 from kernode.dynamics.fused_jit import jit, source_digest
 
 _INDEX = ir.IntType(64)
@@ -104,11 +105,19 @@ class Value:
 
     def at_most(self, limit: Any) -> "Value":
         """Return the smaller of the two; a NaN in this value stays."""
+        limit = self._opaque(limit)
         return self.choose(self > limit, limit)
 
     def at_least(self, limit: Any) -> "Value":
         """Return the larger of the two; a NaN in this value stays."""
+        limit = self._opaque(limit)
         return self.choose(self < limit, limit)
+
+    def _opaque(self, limit: Any) -> Any:
+        """Hide a zero from LLVM, which would use a comparison and a mask for one ``max``."""
+        if self.is_whole or isinstance(limit, Value) or limit:
+            return limit
+        return Value(self.builder, _element(self.raw.type)(0.0)).call("arithmetic.fence")
 
     def reinterpret(self) -> "Value":
         """Return the bits of a vector of floats as integers, or the reverse."""
@@ -228,4 +237,4 @@ def simd_kernel(write: Callable[..., None], variant: str) -> Callable[..., None]
     def kernel(*arguments: Any) -> None:
         body(arguments)
 
-    return jit(kernel, variant + source_digest(write))
+    return jit(kernel, f"{variant} {REGISTER_BYTES} {source_digest(write)}")

@@ -123,6 +123,7 @@ print("agree")
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names an x86 processor")
 def test_kernels_need_neither_wide_registers_nor_fused_multiply_add():
     environment = os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    environment["ATEN_CPU_CAPABILITY"] = "default"
     command = [sys.executable, "-c", OLD_PROCESSOR]
     assert subprocess.check_output(command, env=environment, timeout=300).strip() == b"agree"
 

@@ -2,14 +2,19 @@
 
 import argparse
 import math
+from collections.abc import Callable
 from fnmatch import fnmatch
+from functools import partial
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks import _report as report
+from benchmarks._report import duration
 from benchmarks._speed_harness import Measurement, Row, Scaling, collect, disagreement, measure
 
+_ROUNDS, _TOO_LONG_TO_REPEAT = 3, 1.5
 _COLUMNS = (
     "Work",
     "Contender",
@@ -61,50 +66,68 @@ def main(argv: list[str]) -> None:
 def _compare(row: Row, devices: list[str], peak: float, folder: Path) -> list[str]:
     """Print a row's lines, and return what failed or disagreed."""
     own, *others = row.contenders
-    reference, answer = folder / "reference.npz", folder / "answer.npz"
-    ours = measure(row.key, own.name, "cpu", folder, reference)
-    cached = measure(row.key, own.name, "cpu", folder, once=True)
-    share = f" ({row.flops / ours.best / peak:.0%} of peak)" if row.flops else ""
-    first = f"{report.duration(ours.first)} ({report.duration(cached.first)} cached)"
-    report.row(
-        row.title, own.name, report.duration(ours.best) + share, "", "", first, _memory(ours), ""
-    )
-    faults = []
+    entries = {own.name: (own, "cpu")}
     for other, device in ((c, d) for d in devices for c in others if d in c.devices):
-        label = other.name if device == "cpu" else f"{other.name}, {device}"
-        if missing := [module for module in other.needs if not find_spec(module)]:
-            report.row("", label, f"skipped: no {missing[0]}", *[""] * 5)
+        entries[other.name if device == "cpu" else f"{other.name}, {device}"] = other, device
+    answers = {label: folder / f"{index}.npz" for index, label in enumerate(entries)}
+    jobs = {
+        label: partial(measure, row.key, entry.name, device, folder, answers[label])
+        for label, (entry, device) in entries.items()
+        if all(map(find_spec, entry.needs))
+    }
+    found, errors = _in_turns(jobs)
+    faults = [f"{row.key}: {label} failed: {error}" for label, error in errors.items()]
+    if own.name in errors:
+        return faults
+    ours, cached = found[own.name], measure(row.key, own.name, "cpu", folder, once=True)
+    share = f" ({row.flops / ours.best / peak:.0%} of peak)" if row.flops else ""
+    first = f"{duration(ours.first)} ({duration(cached.first)} cached)"
+    report.row(row.title, own.name, duration(ours.best) + share, "", "", first, _memory(ours), "")
+    for label, (other, device) in list(entries.items())[1:]:
+        if label not in found:
+            report.row("", label, "failed" if label in errors else "not installed", *[""] * 5)
             continue
-        try:
-            theirs = measure(row.key, other.name, device, folder, answer)
-        except RuntimeError as error:
-            report.row("", label, "failed", *[""] * 5)
-            faults.append(f"{row.key}: {label} failed: {error}")
-            continue
-        difference, ratio = disagreement(reference, answer), theirs.best / ours.best
+        theirs, difference = found[label], disagreement(answers[own.name], answers[label])
         if not difference <= row.tolerance:
             faults.append(f"{row.key}: {label} differs from kernode by {difference:.1e}")
-        target = ""
+        ratio, target = theirs.best / ours.best, ""
         if other.target and device == "cpu":
             target = f"{other.target:g}×, {'met' if ratio >= other.target else 'MISSED'}"
-        timing = (
-            report.duration(theirs.best),
-            f"{ratio:.1f}×",
-            target,
-            report.duration(theirs.first),
-        )
+        timing = duration(theirs.best), f"{ratio:.1f}×", target, duration(theirs.first)
         report.row("", label, *timing, _memory(theirs), f"{difference:.0e}")
     return faults
 
 
+def _in_turns(
+    jobs: dict[str, Callable[[], Measurement]],
+) -> tuple[dict[str, Measurement], dict[str, str]]:
+    """Measure each job in several rounds, since a shared machine has slow spells."""
+    found: dict[str, Measurement] = {}
+    errors: dict[str, str] = {}
+    for _, (label, job) in product(range(_ROUNDS), jobs.items()):
+        before = found.get(label)
+        if label in errors or (before and before.best > _TOO_LONG_TO_REPEAT):
+            continue
+        try:
+            now = job()
+        except RuntimeError as error:
+            errors[label] = str(error)
+            continue
+        found[label] = before._replace(best=min(before.best, now.best)) if before else now
+    return found, errors
+
+
 def _scale(scaling: Scaling, cache: Path) -> None:
-    base = measure(scaling.key, "", "cpu", cache)
-    report.row(scaling.title, "", report.duration(base.best), "", _bytes(base.added), "")
-    for name in scaling.tenfold:
-        large = measure(scaling.key, name, "cpu", cache)
+    names = ["", *scaling.tenfold]
+    found, errors = _in_turns({n: partial(measure, scaling.key, n, "cpu", cache) for n in names})
+    if errors:
+        raise SystemExit(f"{scaling.key} failed: {errors}")
+    base = found.pop("")
+    report.row(scaling.title, "", duration(base.best), "", _bytes(base.added), "")
+    for name, large in found.items():
         growth = f"{large.added / base.added:.1f}×" if base.added > 0 else ""
         slower = f"{large.best / base.best:.1f}×"
-        report.row("", name, report.duration(large.best), slower, _bytes(large.added), growth)
+        report.row("", name, duration(large.best), slower, _bytes(large.added), growth)
 
 
 def _bytes(count: float) -> str:

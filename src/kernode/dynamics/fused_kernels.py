@@ -16,8 +16,10 @@ from kernode.dynamics.fused_activations import SIMD_ACTIVATIONS
 from kernode.dynamics.fused_cost import REGISTER_BYTES, tile_lanes
 from kernode.dynamics.fused_simd import Index, Memory, Program, Value, simd_kernel
 
-# Rows of a matrix product that are summed at once: 16 accumulators, of AVX-512's 32 registers.
-_BLOCK = 4
+# Rows of a matrix product that are summed at once; their accumulators take half of the registers.
+_BLOCK = REGISTER_BYTES // 16
+# Up to this many rows, a tile's loops are unrolled.
+_UNROLLED = 4
 
 
 class _Tile:
@@ -34,15 +36,15 @@ class _Tile:
         return self.program.local(self.staged, self.dim)
 
     def rows(self) -> Iterable[Index]:
-        return range(self.dim) if self.dim <= _BLOCK else self.program.loop(0, self.dim)
+        return range(self.dim) if self.dim <= _UNROLLED else self.program.loop(0, self.dim)
 
-    def blocks(self) -> Iterator[Sequence[Index]]:
-        whole = self.dim // _BLOCK if self.dim > _BLOCK else 0
+    def blocks(self, size: int) -> Iterator[Sequence[Index]]:
+        whole = self.dim // size if self.dim > _UNROLLED else 0
         if whole:
             for block in self.program.loop(0, whole):
-                yield [block * _BLOCK + row for row in range(_BLOCK)]
-        if rest := range(whole * _BLOCK, self.dim):
-            yield rest
+                yield [block * size + row for row in range(size)]
+        for first in range(whole * size, self.dim, size):
+            yield range(first, min(first + size, self.dim))
 
     def read(self, source: Memory, valid: Value) -> Memory:
         """Return ``valid`` samples as rows, with zeros in the other lanes."""
@@ -70,7 +72,7 @@ class _Tile:
     ) -> None:
         """Emit ``out = start + w @ rows``."""
         sums = self.program.local(rows, _BLOCK)
-        for block in self.blocks():
+        for block in self.blocks(_BLOCK):
             for slot, i in enumerate(block):
                 sums[slot] = start[i]
             for j in self.rows():
@@ -129,7 +131,7 @@ class _Tile:
         """Add ``Σ g xᵀ`` and ``Σ g`` over the lanes and steps to ``total`` ``(d + 1, d)``."""
         dim, parts = self.dim, self.lanes // self.register_lanes
         tape = tape.vectors(self.register_lanes)
-        sums = self.program.local(tape, _BLOCK * _BLOCK)
+        sums = self.program.local(tape, _UNROLLED * _BLOCK)
 
         def accumulate(left: Sequence[Index], right: Sequence[Index | None]) -> None:
             pairs = list(enumerate(product(left, right)))
@@ -146,9 +148,9 @@ class _Tile:
             for slot, (i, j) in pairs:
                 total[i + dim * dim if j is None else i * dim + j] += sums[slot].total()
 
-        for left in self.blocks():
+        for left in self.blocks(_UNROLLED):
             accumulate(left, [None])
-            for right in self.blocks():
+            for right in self.blocks(_BLOCK):
                 accumulate(left, right)
 
 

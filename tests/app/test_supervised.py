@@ -3,7 +3,9 @@ import csv
 import numpy as np
 import pytest
 import torch
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import kernode as kn
 
@@ -127,3 +129,24 @@ def test_a_useless_table_is_refused(refused, tmp_path, text, message):
     (tmp_path / "t.csv").write_text(text)
     found = refused("experiment=classify", "data.path=t.csv", "data.label=y")
     assert any(part in found for part in message.split("|"))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_defaults_leave_the_linear_saddle_of_two_rings(kernode, seed):
+    run = kernode("experiment=classify", "data=circles", "figures=false", f"seed={seed}")
+    assert run.results["test_accuracy"] >= 0.95
+
+
+def test_skewed_classes_get_the_logistic_read_out(kernode):
+    still = (
+        "trainer.adam_steps=1",
+        "model.w_bounds=[0,0]",
+        "model.b_bounds=[0,0]",
+        "figures=false",
+    )
+    run = kernode("experiment=classify", "data=breast_cancer", "data.test_fraction=0", *still)
+    model, table = kn.load(run.folder), kn.data.builtin_table("breast_cancer")
+    x = table.numbers(model.inputs)
+    peer = make_pipeline(StandardScaler(), LogisticRegression()).fit(x, table.labels("label"))
+    assert run.results["readout"] == "logistic"
+    np.testing.assert_allclose(model(x).softmax(1), peer.predict_proba(x), atol=0.02)

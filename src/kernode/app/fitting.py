@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -37,8 +38,6 @@ from kernode.training.base import derive_seed, generator
 from kernode.training.mpc import Disturbance
 
 log = logging.getLogger(__name__)
-# Zero is a saddle for extra dimensions, so gradients start from a small random control.
-_START_SCALE = {"regress": 0.1, "classify": 0.1, "transport": 0.3}
 _RK4_STEPS_FOR_EACH_PIECE = 20
 
 
@@ -161,8 +160,22 @@ def _start(config: Config, objective: FlowObjective) -> Tensor | None:
         return None
     if defaults.optimiser(config) == "surrogate":
         return objective.initial.new_zeros(space.size)
-    noise = torch.randn(space.size, generator=generator(config.seed, 1), dtype=torch.float64)
-    return noise.to(objective.initial) * (_START_SCALE[config.task] / math.sqrt(space.dim))
+    return _random_start(config, space).to(objective.initial)
+
+
+def _random_start(config: Config, space: ControlSpace) -> Tensor:
+    """Start near rest, except that each extra dimension grows a random feature of the inputs.
+
+    Near rest the flow is linear. On data that no line separates, such as rings, that is a saddle
+    which the energy penalty turns into a trap.
+    """
+    normal = partial(torch.randn, generator=generator(config.seed, 1), dtype=torch.float64)
+    extra = 0 if config.task == "transport" else config.model.extra_dims or 0
+    start = normal(space.size) * ((0.1 if extra else 0.3) / math.sqrt(space.dim))
+    (w, b), inputs = space.split(start), space.dim - extra
+    w[:, inputs:, :inputs] += normal(extra, inputs) / math.sqrt(inputs)
+    b[:, inputs:] += normal(extra)
+    return start
 
 
 def _hold_out(

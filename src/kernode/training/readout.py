@@ -1,5 +1,6 @@
 """Linear read-outs in closed form, so that trainers search over the control alone."""
 
+import warnings
 from typing import NamedTuple
 
 import torch
@@ -48,6 +49,23 @@ def discriminant(points: Tensor, mass: Tensor, ridge: float) -> Readout:
     weight = _solve(within, means, ridge)
     bias = priors.log() - 0.5 * (means * weight).sum(-2, keepdim=True)
     return Readout(weight, bias - centre @ weight)
+
+
+def logistic(features: Tensor, labels: Tensor) -> Readout:
+    """Fit class scores to ``features`` ``(M, d)``. It iterates, so it is for use after training."""
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.linear_model import LogisticRegression
+
+    # No feature is magnified much: a nearly constant one holds only rounding.
+    centre, spread = features.mean(0, keepdim=True), features.std(0).clamp_min(0.1)
+    scaled = ((features - centre) / spread).numpy(force=True)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        fitted = LogisticRegression(max_iter=200).fit(scaled, labels.numpy(force=True))
+    weight = features.new_tensor(fitted.coef_.T) / spread[:, None]
+    bias = features.new_tensor(fitted.intercept_) - centre @ weight
+    if weight.shape[1] == 1:
+        weight, bias = (torch.cat([-part, part], 1) / 2 for part in (weight, bias))
+    return Readout(weight, bias)
 
 
 def _solve(covariance: Tensor, right: Tensor, ridge: float) -> Tensor:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from kernode.app import components, defaults, fitting, tables
 from kernode.app.encoding import fit_encoder
@@ -15,6 +16,7 @@ from kernode.data import split_rows
 from kernode.errors import DataError, LimitError
 from kernode.meanfield import density_from_samples
 from kernode.training import Classification, FlowObjective, Predictor, save
+from kernode.training.readout import Readout, logistic
 
 log = logging.getLogger(__name__)
 MOST_CLASSES = 1000
@@ -57,7 +59,7 @@ def execute(run: Run) -> dict[str, Any]:
     with torch.no_grad():
         # New rows are particles, so the saved read-out is fitted to particles too.
         mover = particles.model(space, result.x)
-        readout = criterion.fit(mover(initial))
+        figures["readout"], readout = _best_readout(criterion, mover(initial))
         model = Predictor(
             mover,
             inputs,
@@ -80,6 +82,15 @@ def execute(run: Run) -> dict[str, Any]:
             figures[f"{name}_accuracy"] = float((predicted == labels)[rows].double().mean())
     figures.update(rows_used=len(x), rows_dropped=len(table) - len(x), inputs=inputs)
     return {**figures, "classes": classes, "confusion": confusion}
+
+
+def _best_readout(criterion: Classification, final: Tensor) -> tuple[str, Readout]:
+    """Keep the discriminant unless logistic regression, which suits skewed classes, errs less."""
+    readouts = {"discriminant": criterion.fit(final), "logistic": logistic(final, criterion.labels)}
+    return min(
+        readouts.items(),
+        key=lambda item: int((item[1].apply(final).argmax(1) != criterion.labels).sum()),
+    )
 
 
 def _classes(names: list[str], label: str) -> list[str]:

@@ -59,18 +59,18 @@ def complete(config: Config, dim: int, rows: int) -> None:
     if task in PAPER_TASKS:
         _fill(trainer, adam_steps=0, lbfgs_steps=50)
     elif on_grid:
-        _fill(
-            trainer,
-            adam_steps=15 if planned else 60,
-            lbfgs_steps=0 if supervised or planned else 40,
-        )
+        _fill(trainer, adam_steps=60 if planned else 200)
+        _fill(trainer, lbfgs_steps=0 if supervised else 30 if planned else 100)
+        if dim > 1:
+            # Coarse cells blur a steep field, and training would come to rely on the blur.
+            _fill(trainer, learning_rate=0.05, energy_weight=3e-4)
     elif planned:
         _fill(trainer, adam_steps=100, lbfgs_steps=0 if supervised else 100)
     elif supervised:
         _fill(trainer, adam_steps=400, lbfgs_steps=0 if task == "classify" else 200)
     else:
         _fill(trainer, adam_steps=400, lbfgs_steps=1000)
-    if supervised and not on_grid:
+    if supervised:
         # Adam moves each entry of w alike, so a step's effect on the field grows with dim.
         _fill(trainer, learning_rate=min(0.05, 0.2 / dim))
     _fill(trainer, learning_rate=0.05 if task in PAPER_TASKS else 0.1)

@@ -6,6 +6,7 @@ import secrets
 import sys
 from dataclasses import asdict
 from difflib import get_close_matches
+from importlib.resources import files
 from pathlib import Path
 
 import hydra
@@ -43,6 +44,13 @@ def main() -> None:
     if sys.argv[1:] == ["--version"]:
         print(f"kernode {__version__}")
         return
+    if sys.argv[1:] in (["--help"], ["-h"]):
+        # Hydra would compose the whole config first, which takes a second.
+        packaged = OmegaConf.create(
+            files("kernode.conf").joinpath("config.yaml").read_text("utf-8")
+        )
+        print(OmegaConf.select(packaged, "hydra.help.template"))
+        sys.exit()
     register()
     # Hydra then hands errors on to us instead of printing its own tracebacks.
     os.environ["HYDRA_FULL_ERROR"] = "1"

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from kernode.dynamics.activations import ACTIVATIONS
-from kernode.dynamics.fused_cost import REGISTER_BYTES, Work, tile_lanes
+from kernode.dynamics.fused_arrays import aligned, flat
+from kernode.dynamics.fused_cost import Work, tile_lanes
 from kernode.dynamics.fused_kernels import forward_kernel, reverse_kernel
 from kernode.dynamics.fused_rule import tensor_obstacle
 from kernode.dynamics.fused_schedule import Schedule
@@ -74,37 +75,24 @@ class _EulerSteps(torch.autograd.Function):
         )
 
 
-def _flat(tensor: Tensor, shape: tuple[int, ...] | None = None) -> np.ndarray:
-    if shape is not None and tensor.shape != shape:
-        tensor = tensor.expand(shape)
-    return tensor.contiguous().numpy(force=True).reshape(-1)
-
-
-def _aligned(size: int, dtype: np.dtype) -> np.ndarray:
-    """Return uninitialised memory in which no vector straddles two cache lines."""
-    spare = np.empty(size + REGISTER_BYTES, dtype)
-    skip = -spare.ctypes.data % REGISTER_BYTES // spare.itemsize
-    return spare[skip : skip + size]
-
-
 def _new_like(tensor: Tensor, dtype: np.dtype) -> Tensor:
     # NumPy asks for huge pages, which spares a large result most of its page faults.
     if tensor.nbytes < _HUGE_BYTES:
         return tensor.new_empty(tensor.shape)
-    return torch.from_numpy(_aligned(tensor.numel(), dtype).reshape(tensor.shape))
+    return torch.from_numpy(aligned(tensor.numel(), dtype).reshape(tensor.shape))
 
 
 def _prepare(x: Tensor, w: Tensor, b: Tensor, activation: str, schedule: Schedule) -> _Call:
     *batch, samples, dim = x.shape
     values = b.shape[-2]
     shared = bool(batch) and not any(x.stride()[:-2])
-    states = _flat(x[(0,) * len(batch)] if shared else x)
+    states = flat(x[(0,) * len(batch)] if shared else x)
     arguments = (
         states,
         0 if shared else samples * dim,
         samples,
-        _flat(w, (*batch, values, dim, dim)),
-        _flat(b, (*batch, values, dim)),
+        flat(w, (*batch, values, dim, dim)),
+        flat(b, (*batch, values, dim)),
         values,
         schedule.pieces,
         schedule.counts,
@@ -117,7 +105,7 @@ def _prepare(x: Tensor, w: Tensor, b: Tensor, activation: str, schedule: Schedul
 
 def _forward(x: Tensor, call: _Call) -> Tensor:
     work, out = call.work, _new_like(x, call.dtype)
-    kernel, arguments = forward_kernel(work.activation, work.dim), (_flat(out), *call.arguments)
+    kernel, arguments = forward_kernel(work.activation, work.dim), (flat(out), *call.arguments)
     run_tasks(
         lambda first, last: kernel(first, last, *arguments),
         work.controls * work.tiles,
@@ -127,16 +115,16 @@ def _forward(x: Tensor, call: _Call) -> Tensor:
 
 
 def _reverse(out_grad: Tensor, call: _Call, values: int, x_wanted: bool) -> list[Tensor | None]:
-    work, flat_grad = call.work, _flat(out_grad)
+    work, flat_grad = call.work, flat(out_grad)
     dim, groups = work.dim, min(work.tiles, _GROUPS)
     kernel = reverse_kernel(work.activation, dim)
     totals = np.zeros((work.controls, groups, values * (dim + 1) * dim), call.dtype)
     x_grad = _new_like(out_grad, call.dtype) if x_wanted else out_grad.new_empty(0)
-    arguments = (totals, groups, _flat(x_grad), int(x_wanted), flat_grad, *call.arguments)
+    arguments = (totals, groups, flat(x_grad), int(x_wanted), flat_grad, *call.arguments)
     tape_size = work.steps * 2 * dim * tile_lanes(dim, work.itemsize)
 
     def pull_back(first: int, last: int) -> None:
-        kernel(first, last, _aligned(tape_size, call.dtype), *arguments)
+        kernel(first, last, aligned(tape_size, call.dtype), *arguments)
 
     seconds = work.kernel_seconds(gradients=True) - work.kernel_seconds(gradients=False)
     run_tasks(pull_back, work.controls * groups, seconds)

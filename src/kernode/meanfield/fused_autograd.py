@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kernode.dynamics.fused_cost import REGISTER_BYTES
+from kernode.dynamics.fused_arrays import aligned, flat
 from kernode.dynamics.fused_rule import tensor_obstacle
 from kernode.dynamics.fused_threads import run_tasks
 from kernode.meanfield.checkpoints import torch_gradients
@@ -38,8 +38,7 @@ class _Call(NamedTuple):
 
     def rows(self, row: Layout | Strips, count: int) -> np.ndarray:
         """Return uninitialised rows, in which no aligned vector straddles two cache lines."""
-        spare = np.empty(count * row.sizes[0] + REGISTER_BYTES, self.dtype)
-        return spare[-spare.ctypes.data % REGISTER_BYTES // spare.itemsize :]
+        return aligned(count * row.sizes[0], self.dtype)
 
 
 def fused_steps(
@@ -78,22 +77,18 @@ class _FusedSteps(torch.autograd.Function):
         return None, None, *_reverse(out_grad, shares, int(ctx.counts.sum(0).max()), call), None
 
 
-def _numbers(tensor: Tensor) -> np.ndarray:
-    return tensor.contiguous().numpy(force=True).reshape(-1)
-
-
 def _prepare(scheme: Scheme, mesh: Mesh, state: Tensor, shares: Tensor, counts: Counts) -> _Call:
     (runs, nodes), (controls, classes), cells = shares.shape[:2], state.shape[:2], mesh.grid.cells
     # Kernels check no bounds.
     expected = (len(counts), nodes, controls, 2 * len(cells), *mesh.shape)
     if shares.shape != expected or state.shape[2:] != mesh.shape or counts.shape[1] != controls:
         raise RuntimeError(f"Shares {shares.shape} do not fit the state {state.shape}.")
-    states = _numbers(state)
+    states = flat(state)
     steps = int(counts.sum()) // controls
     readings = runs if nodes == 1 else steps * scheme.stages
     work = Work(scheme, cells, controls * classes, steps, readings, states.itemsize)
     taken = np.ascontiguousarray(counts, np.int64)
-    arguments = (states, _numbers(shares), taken, runs, nodes, controls, classes)
+    arguments = (states, flat(shares), taken, runs, nodes, controls, classes)
     return _Call(work, mesh, states.dtype, arguments)
 
 
@@ -104,7 +99,7 @@ def _forward(state: Tensor, call: _Call) -> Tensor:
         kernel, row, count = strips_kernel(), strips(call.mesh.size, call.dtype), STRIP_ROWS
     else:
         kernel, row, count = forward_kernel(work.scheme.name, dim), call.layout(), scratch_rows(dim)
-    arguments = (_numbers(out), *call.arguments, *row)
+    arguments = (flat(out), *call.arguments, *row)
     run_tasks(
         lambda first, last: kernel(first, last, call.rows(row, count), *arguments),
         work.densities,
@@ -117,8 +112,8 @@ def _reverse(out_grad: Tensor, shares: Tensor, steps: int, call: _Call) -> tuple
     work, dim, groups = call.work, len(call.work.cells), min(out_grad.shape[1], _GROUPS)
     kernel, state_grad = reverse_kernel(work.scheme.name, dim), out_grad.new_empty(out_grad.shape)
     totals = shares.new_zeros(groups, *shares.shape)
-    results, row = (_numbers(state_grad), _numbers(totals), groups), call.layout()
-    arguments = (*results, _numbers(out_grad), *call.arguments, *row)
+    results, row = (flat(state_grad), flat(totals), groups), call.layout()
+    arguments = (*results, flat(out_grad), *call.arguments, *row)
 
     def pull_back(first: int, last: int) -> None:
         tape = call.rows(row, steps * work.scheme.stages)

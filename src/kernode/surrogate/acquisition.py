@@ -14,7 +14,7 @@ _CANDIDATES = 128
 
 
 class Acquisition:
-    """Steps ``v`` in the unit ball, which stand for the points ``centre + v @ basis``."""
+    """Steps ``v`` in the unit ball, which stand for the points ``centre + v * radii``."""
 
     def __init__(self, model: LocalModel, centre: Tensor, radius: float) -> None:
         self.model, self.centre, self.posterior = model, centre, model.posterior
@@ -22,11 +22,11 @@ class Acquisition:
         logs = self.posterior.lengths.log()
         shape = ((logs - logs.mean()) / 2).clamp(-2, 2).exp()
         self.stretch = shape * radius / model.extent
-        self.basis = torch.diag(shape * radius)
+        self.radii = shape * radius
         self.anchor = model.coordinates(centre)
         # Linear limits ``v @ normals <= room``: the cube's faces, and halfway to each failure.
         walls = self.steps(model.walls)
-        normals = torch.cat([self.basis, -self.basis, walls.T], dim=1)
+        normals = torch.cat([self.radii.diag(), -self.radii.diag(), walls.T], dim=1)
         room = torch.cat([1 - centre, centre, walls.square().sum(1) / 2])
         sizes = normals.norm(dim=0)
         near = room < sizes
@@ -41,8 +41,8 @@ class Acquisition:
 
     def point(self, step: Tensor) -> Tensor:
         """Return the point that a step leads to; one next to a face lands on it."""
-        point = (self.centre + step @ self.basis).clamp(0, 1)
-        snap = 1e-7 * self.basis.norm(dim=0)
+        point = (self.centre + step * self.radii).clamp(0, 1)
+        snap = 1e-7 * self.radii
         return torch.where((point < snap) | (point > 1 - snap), point.round(), point)
 
     def reserve(self, step: Tensor) -> None:
@@ -67,10 +67,10 @@ class Acquisition:
 
     def candidates(self, rng: np.random.Generator) -> Tensor:
         """Return random steps within all the limits, from which ``best`` starts."""
-        count, dim = _CANDIDATES, len(self.centre)
-        steps = torch.from_numpy(rng.standard_normal((count, dim))).clone()
-        steps *= torch.from_numpy(rng.random((count, 1))) / steps.norm(dim=1, keepdim=True)
-        steps = self.steps((self.centre + steps @ self.basis).clamp(0, 1))
+        dim = len(self.centre)
+        steps = torch.from_numpy(rng.standard_normal((_CANDIDATES, dim))).clone()
+        steps *= torch.from_numpy(rng.random((_CANDIDATES, 1))) / steps.norm(dim=1, keepdim=True)
+        steps = self.steps((self.centre + steps * self.radii).clamp(0, 1))
         over = ((steps @ self.normals) / (self.room + 1e-9)).clamp_min(0)
         over = torch.cat([over, steps.norm(dim=1, keepdim=True)], dim=1).amax(1, keepdim=True)
         return steps / over.clamp_min(1)

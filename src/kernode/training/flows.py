@@ -1,7 +1,6 @@
 """Recipes that build a model for any control and any stretch of time."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -114,8 +113,10 @@ class DensityFlow:
         """Translate the density by ``offset`` ``(d,)``."""
         drift = ConstantControl(offset.new_zeros(len(offset), len(offset)), offset)
         field = VectorField(drift, "identity")
-        options: dict[str, Any] = {"boundary": self.boundary, "backend": self.backend}
-        return MeanFieldSolver(field, self.grid, 1.0, self.scheme, **options)(state)
+        solver = MeanFieldSolver(
+            field, self.grid, 1.0, self.scheme, boundary=self.boundary, backend=self.backend
+        )
+        return solver(state)
 
 
 Flow = ParticleFlow | DensityFlow

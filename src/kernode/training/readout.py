@@ -1,4 +1,4 @@
-"""Linear read-outs in closed form, so that trainers search over the control alone."""
+"""Linear read-outs. Trainers use those in closed form, and so search over the control alone."""
 
 import warnings
 from typing import NamedTuple

@@ -1,0 +1,76 @@
+"""The precision that kernode computes in, and what torch is doing around a call.
+
+This is the only file that reads ``torch._C``. Where a name is missing there, each answer is the
+one that leads to plain torch code.
+"""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from kernode.errors import UnsupportedError
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """Return a half-precision tensor in float32, and any other as it is."""
+    return tensor.float() if tensor.is_floating_point() and tensor.dtype.itemsize < 4 else tensor
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    """Return a context in which products keep the precision of their operands."""
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.autocast(device.type, enabled=False)
+    return nullcontext()
+
+
+def _private(path: str) -> Callable[..., Any] | None:
+    found: Any = torch._C
+    for name in path.split("."):
+        found = getattr(found, name, None)
+    return found
+
+
+def is_recording() -> bool:
+    """Return whether ``jit.trace`` or ``export`` is recording, which freezes every branch."""
+    return torch.jit.is_tracing() or torch.compiler.is_exporting()
+
+
+def transforms() -> list[str]:
+    """Return the active ``torch.func`` transforms, such as ``Vmap``, ``Grad`` and ``Jvp``."""
+    stack = _private("_functorch.get_interpreter_stack")
+    return [level.key().name for level in stack() or ()] if stack else []
+
+
+def has_tangent(*tensors: Tensor) -> bool:
+    """Return whether any tensor carries a tangent of ``torch.autograd.forward_ad``."""
+    return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
+
+
+def is_eager(*tensors: Tensor) -> bool:
+    """Return whether these are plain tensors, and no tracer, transform or mode is watching."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing():
+        return False
+    watchers = _private("_are_functorch_transforms_active"), _private("_len_torch_dispatch_stack")
+    has_storage = _private("_has_storage")
+    if has_storage is None or any(watcher is None or watcher() for watcher in watchers):
+        return False
+    plain = all(type(t) in (Tensor, torch.nn.Parameter) and has_storage(t) for t in tensors)
+    return plain and not has_tangent(*tensors)
+
+
+def refuse_frozen_branches(what: str, way_out: str) -> None:
+    """Raise under ``vmap``, ``export`` and ``jit.trace``, for code that branches on values."""
+    if is_recording():
+        feature = "torch.jit.trace" if torch.jit.is_tracing() else "torch.export"
+        raise UnsupportedError(
+            f"{what} depends on the values of its input, and {feature} would fix it to those of "
+            f"the example. {way_out}"
+        )
+    if not torch.compiler.is_compiling() and "Vmap" in transforms():
+        raise UnsupportedError(
+            f"{what} depends on the values of its input, which vmap cannot follow. {way_out}"
+        )

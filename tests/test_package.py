@@ -55,7 +55,14 @@ def python(*arguments):
 def test_imports_point_one_way(package):
     names = [name.split(".") for name in imported_by(package)]
     ours = {parts[1] for parts in names if parts[0] == "kernode" and len(parts) > 1}
-    assert ours <= MAY_IMPORT[package] | {package, "errors", "files", "limits", "numerics"}
+    assert ours <= MAY_IMPORT[package] | {
+        package,
+        "errors",
+        "files",
+        "limits",
+        "numerics",
+        "version",
+    }
     assert APP_ONLY.isdisjoint(part for parts in names for part in parts)
 
 

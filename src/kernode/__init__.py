@@ -11,6 +11,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from kernode.errors import DivergenceError, InputError, KernodeError, UnreachableError
+from kernode.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from kernode.controllability import steer
@@ -27,8 +28,6 @@ if TYPE_CHECKING:
     from kernode.meanfield import Grid, MeanFieldSolver
     from kernode.surrogate import LossSurrogate, minimize
     from kernode.training import load
-
-__version__ = "0.1.0"
 
 __all__ = [
     "ConstantControl",

@@ -132,3 +132,19 @@ def test_trainers_run_on_cuda(shift_task, name):
     x = objective.initial.cuda()
     result = TRAINERS[name].fit(replace(objective, initial=x, criterion=Regression(x + 1)))
     assert result.x.is_cuda and result.loss < 1
+
+
+@pytest.mark.parametrize(
+    "trainer",
+    [
+        GradientTrainer(adam_steps=4, lbfgs_steps=3),
+        PaperTrainer(iterations=5),
+        SurrogateTrainer(budget=8),
+        MPCTrainer(GradientTrainer(adam_steps=3, lbfgs_steps=0)),
+    ],
+    ids=lambda trainer: type(trainer).__name__,
+)
+def test_every_report_foretells_the_last_step(trainer, shift_task):
+    reports = []
+    trainer.fit(shift_task(), callback=reports.append)
+    assert {report.total for report in reports} == {reports[-1].step}

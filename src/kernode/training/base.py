@@ -30,6 +30,7 @@ class Progress:
         metrics: Other figures, by name.
         state: If not ``None``, tensors and primitives from which ``fit(state=...)`` goes on with
             the next report and ends exactly as the unbroken run does.
+        total: The expected last ``step``. It may change, and a run that converges ends sooner.
     """
 
     step: int
@@ -37,6 +38,7 @@ class Progress:
     loss: float | None
     metrics: dict[str, float] = field(default_factory=dict)
     state: State | None = None
+    total: int | None = None
 
 
 Callback = Callable[[Progress], None]

@@ -1,7 +1,7 @@
 """Training by gradients: Adam, then L-BFGS-B."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -150,7 +150,8 @@ class _Descent:
                 x.copy_(status.x)
             status.step += 1
             if metrics is not None:
-                job.report(Progress(status.step - 1, here, loss, metrics, self._state()))
+                total = self._last_step()
+                job.report(Progress(status.step - 1, here, loss, metrics, self._state(), total))
 
     def _lbfgs_round(self) -> None:
         from scipy.optimize import Bounds, minimize
@@ -183,7 +184,8 @@ class _Descent:
             loss = losses.get(point.tobytes())
             loss = job.loss(status.x) if loss is None else loss
             losses.clear()
-            waiting.append(Progress(status.step, status.x, loss, self._observe(status.x, loss)))
+            metrics = self._observe(status.x, loss)
+            waiting.append(Progress(status.step, status.x, loss, metrics, None, self._last_step()))
             status.step, status.lbfgs_steps = status.step + 1, status.lbfgs_steps + 1
             if self._out_of_patience():
                 raise StopIteration
@@ -201,7 +203,7 @@ class _Descent:
         if converged or status.lbfgs_steps >= self.trainer.lbfgs_steps or self._out_of_patience():
             status.phase = "done"
         for last in waiting:
-            job.report(Progress(last.step, last.x, last.loss, last.metrics, self._state()))
+            job.report(replace(last, state=self._state(), total=self._last_step()))
 
     def _lbfgs_scale(self, slope: Tensor) -> Tensor:
         """Return the unit of each parameter, a power of two so that rescaling rounds nothing."""
@@ -254,6 +256,13 @@ class _Descent:
             status.best_x, status.best_score, status.best_loss = x, score, loss
             status.last_gain = status.step
         return metrics
+
+    def _last_step(self) -> int:
+        status, trainer = self.status, self.trainer
+        if status.phase == "adam":
+            return trainer.adam_steps + trainer.lbfgs_steps
+        left = trainer.lbfgs_steps - status.lbfgs_steps if status.phase == "lbfgs" else 0
+        return status.step + left - 1
 
     def _out_of_patience(self) -> bool:
         status, trainer = self.status, self.trainer

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import nn
 
-from kernode import __version__
 from kernode.dynamics import (
     ACTIVATIONS,
     Activation,
@@ -21,6 +20,7 @@ from kernode.dynamics import (
 from kernode.errors import DataError, InputError
 from kernode.files import atomic_write, check_format
 from kernode.training.predictor import Predictor
+from kernode.version import __version__
 
 FORMAT = "kernode.model"
 FORMAT_VERSION = 1

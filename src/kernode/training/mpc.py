@@ -74,7 +74,10 @@ class MPCTrainer(Trainer):
             step += 1
             state = progress.state and {**outer, "step": step, "inner": progress.state}
             metrics = {} if progress.loss is None else {"planned_loss": progress.loss}
-            job.report(Progress(step, outer["plan"], None, metrics, state))
+            # Plans to come are taken to be as long as those so far, each with its closing report.
+            share = (progress.step + 1) / ((progress.total or progress.step) + 2)
+            total = round(step * pieces / (outer["piece"] + share))
+            job.report(Progress(step, outer["plan"], None, metrics, state, total))
 
         # States can be large, so a resumed run recomputes them from the applied pieces.
         states = [objective.initial]
@@ -97,7 +100,8 @@ class MPCTrainer(Trainer):
             evaluations, inner_state, step = evaluations + best.evaluations, None, step + 1
             states.append(_apply(objective, plan, piece, states[-1], self.disturbance))
             state = {"plan": plan, "piece": piece + 1, "evaluations": evaluations, "step": step}
-            job.report(Progress(step, plan, _loss(objective, states[-1]), state=state))
+            total = round(step * pieces / (piece + 1))
+            job.report(Progress(step, plan, _loss(objective, states[-1]), {}, state, total))
         loss = _loss(objective, states[-1])
         return job.result(plan, loss, evaluations, states=torch.stack(states))
 

@@ -88,7 +88,8 @@ class PaperTrainer(Trainer):
                 # The descent is cheap to repeat, so only the observations are a state.
                 if step or job.state is None:
                     metrics = {"surrogate_loss": float(value.detach())}
-                    job.report(Progress(step, path[-1], None, metrics, None if step else state))
+                    saved = None if step else state
+                    job.report(Progress(step, path[-1], None, metrics, saved, self.iterations))
                 if step < self.iterations:
                     (slope,) = torch.autograd.grad(value, x)
                     path.append((path[-1] - step_size * slope).clamp(job.lower, job.upper))

@@ -43,7 +43,7 @@ class SurrogateTrainer(Trainer):
             batch_size=self.batch_size,
             use_gradients=self.use_gradients,
             callback=lambda now: job.report(
-                Progress(now.evaluations, now.x, now.loss, state=now.state)
+                Progress(now.evaluations, now.x, now.loss, state=now.state, total=self.budget)
             ),
             state=job.state,
             **{name: value for name, value in options.items() if value is not None},

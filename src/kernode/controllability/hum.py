@@ -10,7 +10,7 @@ from kernode.controllability.pairs import Pairs, lengths, verify
 from kernode.controllability.plan import Plan
 from kernode.controllability.propagator import Propagator
 from kernode.controllability.weights import Matrix
-from kernode.errors import UnreachableError
+from kernode.errors import Remedy, UnreachableError
 
 
 def steer(
@@ -61,9 +61,12 @@ def steer(
         raise UnreachableError(
             f"One bias for all {len(gap)} samples moves only their mean, because their differences "
             f"follow z' = w z whatever the bias. The targets lie {float(distance.detach()):.6g} "
-            "from the reachable set. Drop shared=True for one bias for each pair, or pass "
-            "closest=True for the nearest reachable state.",
+            "from the reachable set.",
             float(distance.detach()),
+            remedies=[
+                Remedy("drop {} for one bias for each pair", "shared", True),
+                Remedy("pass {} for the nearest reachable state", "closest", True),
+            ],
         )
     goal = pairs.y - outside
     pairs = pairs._replace(size=pairs.size.maximum(lengths(goal)).max())

@@ -9,7 +9,7 @@ from torch.linalg import vector_norm
 
 from kernode.controllability.plan import Response
 from kernode.dynamics.holder import as_float_tensor
-from kernode.errors import InputError, UnreachableError
+from kernode.errors import InputError, Remedy, UnreachableError
 
 
 class Pairs(NamedTuple):
@@ -84,11 +84,16 @@ def verify(pairs: Pairs, response: Response, amplitudes: Tensor, goal: Tensor) -
     miss = (lengths(reached - goal) + risk).nan_to_num(math.inf, math.inf)
     if (miss > pairs.rtol * pairs.size).any():
         worst = float(miss.max())
-        finer = " use float64," if pairs.rounding > torch.finfo(torch.float64).eps else ""
+        coarse = pairs.rounding > torch.finfo(torch.float64).eps
         raise UnreachableError(
             f"The problem is too ill-conditioned: rounding alone could make the control miss by "
-            f"{worst:.3g}, more than rtol={pairs.rtol:.3g} of the size of the data. Reduce the "
-            f"weights, change t_final,{finer} or raise rtol.",
+            f"{worst:.3g}, more than {pairs.rtol:.3g} of the size of the data.",
             worst,
+            remedies=[
+                Remedy("reduce the weights"),
+                Remedy("change {}", "t_final"),
+                *([Remedy("use float64")] if coarse else []),
+                Remedy("raise {}", "rtol"),
+            ],
         )
     return reached

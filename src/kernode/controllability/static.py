@@ -9,7 +9,7 @@ from kernode.controllability.pairs import lengths, verify
 from kernode.controllability.plan import Plan
 from kernode.controllability.propagator import Propagator
 from kernode.controllability.weights import Matrix
-from kernode.errors import UnreachableError
+from kernode.errors import Remedy, UnreachableError
 
 
 def static_control(
@@ -52,9 +52,12 @@ def static_control(
             raise UnreachableError(
                 f"No static control exists, to rounding: ∫ R(T, t) dt has rank {int(kept.sum())} "
                 f"of {flow.dim}, as after a full turn of a rotation or with rates far apart, and "
-                f"the targets lie {distance:.6g} from what a constant bias reaches. Use steer, "
-                "whose bias varies in time, or change t_final.",
+                f"the targets lie {distance:.6g} from what a constant bias reaches.",
                 distance,
+                remedies=[
+                    Remedy("use steer, whose bias varies in time"),
+                    Remedy("change {}", "t_final"),
+                ],
             )
         left, right = left[:, kept], right[kept]
         bias = torch.linalg.solve(right @ integral.mT @ left, gap @ left, left=False) @ right

@@ -14,7 +14,7 @@ from kernode.controllability.propagator import Propagator
 from kernode.controllability.subspace import reachable_basis
 from kernode.controllability.weights import Matrix
 from kernode.dynamics.time_grid import check_times
-from kernode.errors import DivergenceError, UnreachableError
+from kernode.errors import DivergenceError, Remedy, UnreachableError
 
 # A singular value this many roundings above 0 is right to about 1%.
 _RESOLUTION = 500
@@ -131,9 +131,12 @@ class LinearSystem:
         if not closest and (lengths(outside) > pairs.rtol * pairs.size).any():
             raise UnreachableError(
                 f"The input acts on only {self.rank} of {self.dim} directions, and the targets lie "
-                f"{float(distance.detach()):.6g} from the reachable set. Add inputs to B, or pass "
-                "closest=True for the nearest reachable states.",
+                f"{float(distance.detach()):.6g} from the reachable set.",
                 float(distance.detach()),
+                remedies=[
+                    Remedy("add inputs to B"),
+                    Remedy("pass {} for the nearest reachable states", "closest", True),
+                ],
             )
         return least_energy(self._flow, pairs, gap, pairs.y - outside, distance, self._basis)
 

@@ -10,10 +10,11 @@ import kernode
 
 SOURCE = Path(kernode.__file__).parent
 MAY_IMPORT = {
-    "dynamics": set(),
+    "kernels": set(),
+    "dynamics": {"kernels"},
     "surrogate": set(),
     "data": set(),
-    "meanfield": {"dynamics"},
+    "meanfield": {"dynamics", "kernels"},
     "losses": {"meanfield", "dynamics"},
     "controllability": {"dynamics", "meanfield", "losses"},
     "training": {"dynamics", "meanfield", "losses", "surrogate"},
@@ -43,7 +44,8 @@ def imported_by(package):
             if isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
-                yield node.module
+                whole = node.module == "kernode"
+                yield from (f"kernode.{n.name}" if whole else node.module for n in node.names)
 
 
 def python(*arguments):
@@ -64,6 +66,17 @@ def test_imports_point_one_way(package):
         "version",
     }
     assert APP_ONLY.isdisjoint(part for parts in names for part in parts)
+
+
+@pytest.mark.parametrize("package", sorted({*MAY_IMPORT, "app"} - {"kernels"}))
+def test_kernels_have_one_door(package):
+    for name in imported_by(package):
+        assert not name.startswith(("kernode.kernels.", "numba", "llvmlite"))
+
+
+def test_one_file_reads_torch_internals():
+    files = [file.name for file in SOURCE.rglob("*.py") if "torch._C" in file.read_text("utf-8")]
+    assert files == ["numerics.py"]
 
 
 def test_importing_loads_no_app_library_and_changes_no_setting():

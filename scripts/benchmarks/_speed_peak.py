@@ -5,8 +5,8 @@ import time
 import numpy as np
 import torch
 
-from kernode.dynamics.fused_simd import Memory, Program, Value, simd_kernel
-from kernode.dynamics.fused_threads import run_tasks
+from kernode.kernels.simd import Memory, Program, Value, simd_kernel
+from kernode.kernels.threads import run_tasks
 
 # Twelve registers hide the latency and still fit, be they 128, 256 or 512 bits wide.
 _REGISTERS = 12

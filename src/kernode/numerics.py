@@ -4,15 +4,19 @@ This is the only file that reads ``torch._C``. Where a name is missing there, ea
 one that leads to plain torch code.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
 from kernode.errors import UnsupportedError
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 def widened(tensor: Tensor) -> Tensor:
@@ -74,3 +78,33 @@ def refuse_frozen_branches(what: str, way_out: str) -> None:
         raise UnsupportedError(
             f"{what} depends on the values of its input, which vmap cannot follow. {way_out}"
         )
+
+
+def uncompiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Make ``torch.compile`` call ``function`` as it is, without importing the compiler now."""
+
+    @wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        compiling = torch.compiler.is_dynamo_compiling()
+        return (torch.compiler.disable(function) if compiling else function)(*args, **kwargs)
+
+    return call
+
+
+def gradients_by_repeating(
+    run: Callable[..., Tensor], tensors: Sequence[Tensor], needed: Sequence[bool], gradient: Tensor
+) -> list[Tensor | None]:
+    """Within a backward pass, repeat ``run(*tensors)`` and pull ``gradient`` back through it."""
+    higher_order = torch.is_grad_enabled()
+    with without_autocast(gradient.device):
+        with torch.enable_grad():
+            # Views end the search here, although one input may depend on another.
+            inputs = [tensor.view_as(tensor) for tensor in tensors]
+            result = run(*inputs)
+        sources = [tensor for tensor, wanted in zip(inputs, needed, strict=True) if wanted]
+        found = iter(
+            torch.autograd.grad(
+                result, sources, gradient, create_graph=higher_order, allow_unused=True
+            )
+        )
+    return [next(found) if wanted else None for wanted in needed]

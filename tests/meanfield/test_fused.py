@@ -11,11 +11,12 @@ from torch import nn
 from torch.autograd import forward_ad
 
 import kernode as kn
-from kernode.dynamics import ACTIVATIONS, fused_threads
-from kernode.dynamics.fused_compile import compiled
+from kernode.dynamics import ACTIVATIONS
 from kernode.errors import InputError
-from kernode.meanfield import BOUNDARIES, Grid, MeanFieldSolver, fused_autograd, marching, mass
-from kernode.meanfield.fused import choose_backend
+from kernode.kernels import threads as fused_threads
+from kernode.kernels.compile import compiled
+from kernode.kernels.density import autograd as fused_autograd
+from kernode.meanfield import BOUNDARIES, Grid, MeanFieldSolver, marching, mass
 
 LINE = Grid([-1], [1], 21)
 # Each pair is two compiled kernels. More axes than two only repeat the first axis's code.
@@ -178,18 +179,9 @@ def test_memory_is_flat_without_gradients_and_grows_as_a_root_with_them(constant
     assert kernel_bytes(constant, 10_000, True) <= 2.1 * kernel_bytes(constant, 2500, True)
 
 
-def test_auto_moves_to_the_kernels_once_they_have_paid(constant, kernel_calls):
-    solver = MeanFieldSolver(constant(0.5, 0.1), LINE, steps=20)
-    solver(torch.ones(21))
-    assert not kernel_calls and solver._ledger.missed > 0
-    solver._ledger.missed = 60.0
-    solver(torch.ones(21))
-    assert len(kernel_calls) == 1
-
-
 def test_auto_fuses_one_large_solve_at_once(constant, kernel_calls):
-    MeanFieldSolver(constant(0.5, 0.1), LINE, steps=10**6)(torch.ones(21))
-    assert len(kernel_calls) == 1
+    MeanFieldSolver(constant(0.5, 0.1), LINE, steps=100)(torch.ones(21))
+    assert kernel_calls
 
 
 def test_a_small_solve_does_not_import_numba():
@@ -202,25 +194,13 @@ def test_a_small_solve_does_not_import_numba():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
 
 
-def test_a_run_is_pinned_by_sizes_and_not_by_values(constant):
-    grid, density = Grid([-3], [3], 128), torch.ones(128)
-    for b in (0.0, 50.0, math.nan):
-        solver = MeanFieldSolver(constant(0.0, b), grid, 4.0, "muscl")
-        choices = [choose_backend(solver, density, calls, True) for calls in (0, 10, 1000)]
-        assert choices == ["torch", "torch", "fused"]
-    assert choose_backend(solver, density.to("meta"), 1000, True) == "torch"
-    with pytest.raises(InputError, match="calls"):
-        choose_backend(solver, density, -1, True)
-
-
 def test_fused_names_its_obstacle_where_auto_falls_back(constant, kernel_calls):
-    solver, density = MeanFieldSolver(constant(0.5, 0.1), LINE), torch.ones(21).float()
-    solver._ledger.missed = 60.0
-    with torch.autocast("cpu"):
-        assert solver(density).dtype == torch.float32 and not kernel_calls
-        solver.backend = "fused"
-        with pytest.raises(InputError, match=r"autocast.*'auto'"):
-            solver(density)
+    solver, density = MeanFieldSolver(constant(0.5, 0.1), LINE, steps=100), torch.ones(21)
+    torch.func.jacrev(solver)(density)
+    assert not kernel_calls
+    solver.backend = "fused"
+    with pytest.raises(InputError, match=r"transforming.*'auto'"):
+        torch.func.jacrev(solver)(density)
 
 
 def test_chunks_change_nothing(monkeypatch):

@@ -6,10 +6,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor, nn
 
+from kernode import kernels
+from kernode.dynamics.description import describe
 from kernode.dynamics.field import VectorField, check_field
-from kernode.dynamics.fused import compiler_obstacle, fused_flow, obstacle, pays
-from kernode.dynamics.fused_compile import compiled
-from kernode.dynamics.fused_rule import BACKENDS, Ledger
 from kernode.dynamics.holder import is_customised
 from kernode.dynamics.time_grid import (
     Trajectory,
@@ -18,7 +17,8 @@ from kernode.dynamics.time_grid import (
     step_runs,
     uniform_times,
 )
-from kernode.errors import InputError, check_choice
+from kernode.errors import check_choice
+from kernode.kernels import BACKENDS, compiled
 
 __all__ = ["BACKENDS", "ResNet"]
 
@@ -35,8 +35,8 @@ class ResNet(nn.Module):
         steps: The number of equal layers.
         t_start: The time at the input.
         backend: ``torch`` is the plain loop, ``fused`` the CPU kernels, and ``compile`` the loop
-            under ``torch.compile``, meant for CUDA. They agree up to rounding. ``auto`` moves
-            from ``torch`` to ``fused`` once this model's work pays for compiling.
+            under ``torch.compile``, meant for CUDA. They agree up to rounding. ``auto`` takes
+            ``fused`` wherever that is clearly faster.
 
     Example:
         >>> from kernode import ConstantControl, VectorField
@@ -60,13 +60,12 @@ class ResNet(nn.Module):
         self.steps = check_steps(steps)
         check_choice("backend", backend, BACKENDS)
         self.backend = backend
-        self._ledger = Ledger()
 
     def forward(self, x: Tensor) -> Tensor:
         x = self.field.initial_state(x)
-        if self._fuses(x):
-            return fused_flow(self.field, x, self.t_start, self.t_final, self.steps)
-        return deque(self._layers(x), maxlen=1)[0]
+        runs = step_runs(self.t_start, self.t_final, self.steps, self.field.control.breaks)
+        fused = kernels.flow_states(self.backend, describe(self.field), x, runs)
+        return deque(self._layers(x), maxlen=1)[0] if fused is None else fused
 
     def trajectory(self, x: Tensor) -> Trajectory:
         """Return times ``(steps + 1,)`` and states ``(steps + 1, *batch, M, d)``.
@@ -76,20 +75,6 @@ class ResNet(nn.Module):
         x = self.field.initial_state(x)
         times = uniform_times(self.t_start, self.t_final, self.steps)
         return Trajectory(times, torch.stack([x, *self._layers(x)]))
-
-    def _fuses(self, x: Tensor) -> bool:
-        check_choice("backend", self.backend, BACKENDS)
-        if self.backend == "auto":
-            if torch.compiler.is_compiling() or obstacle(self.field, x):
-                return False
-            return x.numel() > 0 and pays(self._ledger, self.field, x, self.steps)
-        if self.backend != "fused":
-            return False
-        if reason := obstacle(self.field, x) or compiler_obstacle(self.field, x):
-            raise InputError(
-                f"backend='fused' cannot run here: {reason}. Use backend='auto' or 'torch'."
-            )
-        return x.numel() > 0
 
     def _layers(self, x: Tensor) -> Iterator[Tensor]:
         field = self.field

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from kernode.meanfield.legs import Stretch
+from kernode.numerics import gradients_by_repeating
 
 # Up to both of these a whole solve is recorded, which saves the second forward pass.
 _PLAIN_BYTES = 2**26
@@ -79,22 +80,6 @@ class _Recomputed(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *torch_gradients(
+        return None, *gradients_by_repeating(
             ctx.run, ctx.saved_tensors, ctx.needs_input_grad[1:], gradient
         )
-
-
-def torch_gradients(
-    run: Callable[..., Tensor], tensors: Sequence[Tensor], needed: Sequence[bool], gradient: Tensor
-) -> list[Tensor | None]:
-    """Within a backward pass, repeat ``run(*tensors)`` and pull ``gradient`` back through it."""
-    higher_order = torch.is_grad_enabled()
-    with torch.enable_grad():
-        # Views end the search here, although one input may depend on another.
-        inputs = [tensor.view_as(tensor) for tensor in tensors]
-        result = run(*inputs)
-    sources = [tensor for tensor, wanted in zip(inputs, needed, strict=True) if wanted]
-    found = iter(
-        torch.autograd.grad(result, sources, gradient, create_graph=higher_order, allow_unused=True)
-    )
-    return [next(found) if wanted else None for wanted in needed]

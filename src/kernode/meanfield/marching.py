@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kernode import kernels
 from kernode.dynamics import VectorField
-from kernode.dynamics.fused_compile import compiled
 from kernode.meanfield.checkpoints import block_length, checkpoints_pay, run_stretches
 from kernode.meanfield.grid import Grid
 from kernode.meanfield.legs import Leg, Problem, Rows, stretches
@@ -52,10 +53,11 @@ def march(
     live = np.flatnonzero(plan.sound)
     if not len(live):
         return _unsolved(plan.legs[0], density).expand(len(stops), controls, classes, *mesh.shape)
+    execution = execution._replace(backend=_backend(problem, plan, density, execution))
     block = _block(problem, plan, classes, len(stops), execution) if execution.gradients else None
     on_cpu = _FUSED_CHUNK if execution.backend == "fused" else _CPU_CHUNK
     per_chunk = max(1, (on_cpu if mesh.device.type == "cpu" else _GPU_CHUNK) // mesh.size)
-    stepper = _stepper(execution.backend)
+    stepper = _STEPPERS.get(execution.backend, take_steps)
     chunks = []
     for rows in np.array_split(live, math.ceil(len(live) / max(1, per_chunk // classes))):
         own = density
@@ -84,20 +86,31 @@ def records_gradients(problem: Problem, plan: Plan, density: Tensor) -> bool:
     )
 
 
-def _stepper(backend: str) -> Stepper:
-    if backend == "fused":
-        # Importing Numba takes longer than many whole runs.
-        from kernode.meanfield.fused_autograd import fused_steps
+def _backend(problem: Problem, plan: Plan, density: Tensor, execution: Execution) -> str:
+    scheme, steps = problem.scheme, plan.steps[plan.sound]
+    typical, densities = math.ceil(steps.mean()), len(steps) * density.shape[1]
+    readings = len(plan.legs) if problem.steady else typical * scheme.stages
+    sizes = problem.mesh.grid.cells, densities, typical, readings, density.element_size()
+    work = kernels.DensityWork(scheme.name, scheme.stages, *sizes)
+    fuses = kernels.fuses_densities(execution.backend, work, density, execution.gradients)
+    return "fused" if fuses else execution.backend
 
-        return fused_steps
-    return _compiled_steps if backend == "compile" else take_steps
+
+def _fused_steps(
+    scheme: Scheme, mesh: Mesh, state: Tensor, shares: Tensor, counts: Counts
+) -> Tensor:
+    cells = kernels.Cells(scheme.name, mesh.grid.cells, mesh.boundary)
+    return kernels.density_steps(cells, state, shares, counts, partial(take_steps, scheme, mesh))
 
 
 def _compiled_steps(
     scheme: Scheme, mesh: Mesh, state: Tensor, shares: Tensor, counts: Counts
 ) -> Tensor:
-    scheme = replace(scheme, step=compiled(scheme.step))
+    scheme = replace(scheme, step=kernels.compiled(scheme.step))
     return take_steps(scheme, mesh, state.contiguous(), shares, counts)
+
+
+_STEPPERS: dict[str, Stepper] = {"fused": _fused_steps, "compile": _compiled_steps}
 
 
 def _chunk(

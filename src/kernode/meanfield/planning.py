@@ -108,7 +108,8 @@ def _tolerated(problem: Problem) -> float:
 
 
 def _on_host(values: Tensor) -> Floats:
-    return values.cpu().double().numpy()
+    # Under torch.func, a tensor has no memory that NumPy could share.
+    return np.array(values.tolist())
 
 
 def _estimated_rates(legs: Sequence[Leg]) -> Floats:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 
 from kernode.dynamics.field import VectorField, check_field
-from kernode.dynamics.fused_rule import BACKENDS, Ledger
 from kernode.dynamics.holder import is_customised
 from kernode.dynamics.time_grid import (
     Knots,
@@ -20,7 +19,7 @@ from kernode.dynamics.time_grid import (
     uniform_times,
 )
 from kernode.errors import DivergenceError, InputError, check_choice
-from kernode.meanfield.fused_rule import resolve_backend
+from kernode.kernels import BACKENDS
 from kernode.meanfield.grid import Grid, check_density, check_grid
 from kernode.meanfield.legs import Problem
 from kernode.meanfield.limits import check_memory
@@ -72,8 +71,8 @@ class MeanFieldSolver(nn.Module):
         max_bytes: Work that needs more memory raises ``LimitError``. The default is three
             quarters of the device's.
         backend: ``torch`` is the plain loop, ``fused`` the CPU kernels, and ``compile`` the loop
-            under ``torch.compile``, meant for CUDA. They agree up to rounding. ``auto`` moves
-            from ``torch`` to ``fused`` once this solver's work pays for compiling.
+            under ``torch.compile``, meant for CUDA. They agree up to rounding. ``auto`` takes
+            ``fused`` wherever that is clearly faster.
 
     Example:
         >>> from kernode import ConstantControl
@@ -131,7 +130,7 @@ steps=tensor(2))
         self.scheme, self.boundary, self.paired, self.cfl = scheme, boundary, paired, cfl
         self.on_divergence, self.max_steps = on_divergence, check_steps(max_steps, "max_steps")
         self.checkpoint, self.max_bytes = checkpoint, max_bytes
-        self.backend, self._ledger = backend, Ledger()
+        self.backend = backend
         # The dtype is not known yet, so this refuses only what even float32 could not hold.
         self._check_memory(1, torch.float32, next(field.buffers(), torch.empty(0)).device)
 
@@ -182,8 +181,7 @@ steps=tensor(2))
         reached = np.array([self.t_start, *(leg.end for leg in plan.legs)])
         stops = [int(np.abs(reached - t).argmin()) for t in times]
         gradients = records_gradients(problem, plan, density)
-        backend = resolve_backend(self.backend, self._ledger, plan, density, gradients)
-        execution = Execution(backend, gradients, self.checkpoint, self.max_bytes)
+        execution = Execution(self.backend, gradients, self.checkpoint, self.max_bytes)
         states = march(problem, plan, density, stops, execution)
         return mesh, states.reshape(shape), torch.from_numpy(plan.steps).view(batch)
 

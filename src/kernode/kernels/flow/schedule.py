@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kernode.dynamics.time_grid import Knots, step_runs
+# The start, the end, the number of equal steps between them, and whether the end is a layer's.
+Run = tuple[float, float, int, bool]
 
 
 class Schedule(NamedTuple):
@@ -33,7 +34,7 @@ class Schedule(NamedTuple):
         """Yield the piece, count and size of each run."""
         return zip(self.pieces.tolist(), self.counts.tolist(), self.sizes.tolist(), strict=True)
 
-    def interpolated(self, knots: Knots) -> tuple["Schedule", np.ndarray, np.ndarray]:
+    def interpolated(self, knots: tuple[float, ...]) -> tuple["Schedule", np.ndarray, np.ndarray]:
         """Give each step a value of its own, between two knots of a piecewise-linear control.
 
         Returns:
@@ -42,39 +43,39 @@ class Schedule(NamedTuple):
         pieces, sizes = self.pieces.repeat(self.counts), self.sizes.repeat(self.counts)
         order = np.arange(self.steps, dtype=np.int64)
         taken = order - (self.counts.cumsum() - self.counts).repeat(self.counts)
-        starts, times = self.starts.repeat(self.counts) + taken * sizes, np.array(knots.times)
+        starts, times = self.starts.repeat(self.counts) + taken * sizes, np.array(knots)
         shares = (starts - times[pieces]) / (times[pieces + 1] - times[pieces])
         return Schedule(order, np.ones_like(order), sizes, starts, self.steps), pieces, shares
 
 
 def schedules(
-    t_start: float, t_final: float, steps: int, knots: Knots, longest: int | None
+    runs: tuple[Run, ...], knots: tuple[float, ...], longest: int | None
 ) -> Iterator[Schedule]:
     """Yield the steps in order, as schedules of at most ``longest`` steps if that is given."""
-    whole = _whole_schedule(t_start, t_final, steps, knots)
+    whole = _whole_schedule(runs, knots)
     if longest is None or whole.steps <= longest:
         yield whole
         return
-    runs, room = [], longest
+    parts, room = [], longest
     for (piece, count, size), start in zip(whole.runs(), whole.starts.tolist(), strict=True):
         done = 0
         while done < count:
             taken = min(count - done, room)
-            runs.append((piece, taken, size, start + done * size))
+            parts.append((piece, taken, size, start + done * size))
             done, room = done + taken, room - taken
             if not room:
-                yield Schedule.of(runs)
-                runs, room = [], longest
-    if runs:
-        yield Schedule.of(runs)
+                yield Schedule.of(parts)
+                parts, room = [], longest
+    if parts:
+        yield Schedule.of(parts)
 
 
 @lru_cache(maxsize=64)
-def _whole_schedule(t_start: float, t_final: float, steps: int, knots: Knots) -> Schedule:
-    inner = knots.times[1:-1]
+def _whole_schedule(runs: tuple[Run, ...], knots: tuple[float, ...]) -> Schedule:
+    inner = knots[1:-1]
     return Schedule.of(
         [
-            (bisect_right(inner, (run.start + run.end) / 2), run.steps, run.size, run.start)
-            for run in step_runs(t_start, t_final, steps, knots)
+            (bisect_right(inner, (start + end) / 2), steps, (end - start) / steps, start)
+            for start, end, steps, _ in runs
         ]
     )

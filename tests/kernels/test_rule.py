@@ -12,10 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
 
 import kernode as kn
-from kernode.dynamics import fused, resnet
-from kernode.dynamics.fused import choose_backend
-from kernode.dynamics.fused_compile import compiled
-from kernode.dynamics.fused_rule import Ledger
+from kernode.kernels import BACKENDS, compiled, rule
 
 F64 = torch.float64
 EXACT = {"rtol": 1e-12, "atol": 1e-12}
@@ -30,7 +27,7 @@ def inputs():
 @pytest.fixture
 def keen(monkeypatch):
     """Make ``auto`` take the kernels wherever they apply."""
-    monkeypatch.setattr(Ledger, "fuses", lambda *_: True)
+    monkeypatch.setattr(rule, "_LEAST_SAVING_SECONDS", -1.0)
 
 
 def network(w, b, backend, steps=3):
@@ -51,42 +48,26 @@ def zero_field(dim, *batch):
 
 
 @pytest.mark.parametrize(
-    ("controls", "samples", "dim", "steps", "calls", "gradients", "expected"),
-    [
-        (676, 50, 1, 1000, 1, False, "torch"),
-        (676, 50, 1, 1000, 100, False, "fused"),
-        (1, 300, 4, 40, 30, True, "torch"),
-        (1, 300, 4, 40, 3000, True, "fused"),
-        (1, 1000, 66, 40, 3000, True, "fused"),
-        (1, 1000, 256, 40, 3000, True, "torch"),
-        (10_000, 1, 8, 40, 3000, False, "torch"),
-    ],
+    ("samples", "dim", "steps", "expected"),
+    [(5, 2, 3, False), (333, 2, 512, True), (1000, 256, 40, False)],
 )
-def test_choose_backend(controls, samples, dim, steps, calls, gradients, expected):
-    x = torch.zeros(samples, dim, dtype=F64)
-    assert choose_backend(zero_field(dim, controls), x, steps, calls, gradients) == expected
+def test_auto_chooses_by_size_from_the_first_call(samples, dim, steps, expected):
+    x = torch.zeros(samples, dim, dtype=F64, requires_grad=True)
+    assert [is_fused(kn.ResNet(zero_field(dim), steps=steps)(x)) for _ in range(2)] == [
+        expected
+    ] * 2
 
 
-def test_choose_backend_checks_its_arguments_and_the_device():
-    assert choose_backend(zero_field(2), torch.ones(9, 2, device="meta"), 9, 10**9, True) == "torch"
-    with pytest.raises(kn.InputError, match="calls"):
-        choose_backend(zero_field(2), torch.ones(9, 2), 9, -1, True)
-
-
-def test_auto_switches_at_the_same_call_whatever_ran_before(inputs, monkeypatch):
-    monkeypatch.setattr(fused, "startup_seconds", lambda _: 2e-3)
+@pytest.mark.parametrize("reentrant", [False, True])
+@pytest.mark.parametrize("steps", [3, 12, 20, 200])
+def test_a_recomputed_forward_pass_keeps_its_backend(inputs, steps, reentrant):
     x, w, b = inputs
-    first, second = (
-        [is_fused(model(x)) for _ in range(10)]
-        for model in (network(w, b, "auto", 20), network(w, b, "auto", 20))
-    )
-    assert first == second == sorted(first)
-    assert first[-1] and not first[0]
-
-
-def test_ledger_compiles_at_once_for_a_large_call_and_never_for_a_loss():
-    ledger = Ledger()
-    assert [ledger.fuses(saving, 1.0) for saving in (0.1, 5, 0.1, -1)] == [False, True, True, False]
+    model, outputs = network(w, b, "auto", steps), []
+    model.register_forward_hook(lambda _module, _arguments, y: outputs.append(y.detach()))
+    for _ in range(20):
+        checkpoint(model, x, use_reentrant=reentrant).sum().backward()
+    assert all(torch.equal(y, outputs[0]) for y in outputs)
+    assert_close(w.grad / 20, torch.autograd.grad(flow("torch", steps)(*inputs).sum(), w)[0])
 
 
 @pytest.mark.usefixtures("keen")
@@ -95,17 +76,21 @@ def test_a_broken_numba_leaves_the_torch_loop(inputs, monkeypatch, fault):
     def fail(*_):
         raise RuntimeError("no target")
 
-    monkeypatch.setattr(fused, "_rehearse", fused._rehearse.__wrapped__)
+    monkeypatch.setattr(rule, "_failure", rule._failure.__wrapped__)
     if fault == "import":
-        monkeypatch.setitem(sys.modules, "kernode.dynamics.fused_autograd", None)
+        monkeypatch.setitem(sys.modules, "kernode.kernels.flow.autograd", None)
     else:
-        monkeypatch.setattr(f"kernode.dynamics.fused_autograd.{fault}", fail)
+        monkeypatch.setattr(f"kernode.kernels.flow.autograd.{fault}", fail)
     with pytest.warns(RuntimeWarning, match="Numba cannot compile"):
         assert torch.equal(flow("auto")(*inputs), flow("torch")(*inputs))
-    with pytest.warns(RuntimeWarning, match="Numba cannot compile"):
-        assert choose_backend(zero_field(2), inputs[0], 100, 10**6, True) == "torch"
     with pytest.raises(kn.InputError, match=r"Numba cannot compile.*Use backend='auto'"):
         flow("fused")(*inputs)
+
+
+@pytest.mark.usefixtures("keen")
+def test_a_torch_without_the_private_names_takes_the_torch_loop(inputs, monkeypatch):
+    monkeypatch.setattr("kernode.numerics._private", lambda _: None)
+    assert not is_fused(flow("auto")(*inputs))
 
 
 def test_unknown_backend(inputs):
@@ -186,7 +171,6 @@ def test_a_changed_control_is_obeyed(inputs, doubled):
     ("x", "cause"),
     [
         (torch.ones(3, 2, device="meta"), "meta"),
-        (torch.ones(3, 2, dtype=torch.bfloat16), "bfloat16"),
         (torch.ones(3, 300), "d is 300"),
     ],
 )
@@ -228,11 +212,6 @@ def inferred(run, *inputs):
         return run(*inputs)
 
 
-def autocast(run, *inputs):
-    with torch.autocast("cpu"):
-        return run(*(tensor.float() for tensor in inputs))
-
-
 @pytest.mark.usefixtures("keen")
 @pytest.mark.parametrize(
     "use",
@@ -241,7 +220,6 @@ def autocast(run, *inputs):
         dual,
         checkpointed,
         inferred,
-        autocast,
         lambda run, x, w, b: torch.func.jacrev(run, argnums=1)(x, w, b),
         lambda run, x, w, b: torch.func.jacfwd(run, argnums=2)(x, w, b),
         lambda run, x, w, b: torch.vmap(run, (None, 0, None))(x, torch.stack([w, -w]), b),
@@ -343,7 +321,7 @@ def test_compile_backend_explains_a_failure(inputs, compile_with):
 
 
 @pytest.mark.cuda
-@pytest.mark.parametrize("backend", sorted(set(resnet.BACKENDS) - {"fused"}))
+@pytest.mark.parametrize("backend", sorted(set(BACKENDS) - {"fused"}))
 def test_cuda_matches_the_cpu(inputs, backend):
     found = flow(backend)(*(tensor.cuda() for tensor in inputs))
     assert_close(found.cpu(), flow("fused")(*inputs), **EXACT)

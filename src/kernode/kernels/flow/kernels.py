@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from itertools import product
 
-from kernode.dynamics.fused_activations import SIMD_ACTIVATIONS
-from kernode.dynamics.fused_cost import REGISTER_BYTES, tile_lanes
-from kernode.dynamics.fused_simd import Index, Memory, Program, Value, simd_kernel
+from kernode.kernels.activations import SIMD_ACTIVATIONS
+from kernode.kernels.cost import REGISTER_BYTES, tile_lanes
+from kernode.kernels.simd import Index, Memory, Program, Value, simd_kernel
 
 # Rows of a matrix product that are summed at once; their accumulators take half of the registers.
 _BLOCK = REGISTER_BYTES // 16

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from kernode.dynamics.fused_cost import REGISTER_BYTES
+from kernode.kernels.cost import REGISTER_BYTES
 
 Indices = NDArray[np.int64]
 

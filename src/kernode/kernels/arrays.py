@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from kernode.dynamics.fused_cost import REGISTER_BYTES
+from kernode.kernels.cost import REGISTER_BYTES
 
 
 def flat(tensor: Tensor, shape: tuple[int, ...] | None = None) -> np.ndarray:

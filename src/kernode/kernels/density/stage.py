@@ -1,13 +1,13 @@
-"""Emit one Euler stage on a row of cells, and its transpose. See ``fused_layout`` for the row."""
+"""Emit one Euler stage on a row of cells, and its transpose. See ``layout`` for the row."""
 
 from collections.abc import Callable, Iterator, Sequence
 
 from llvmlite import ir
 
-from kernode.dynamics.fused_cost import REGISTER_BYTES
-from kernode.dynamics.fused_simd import Index, Memory, Program, Value
-from kernode.meanfield.fused_schemes import SimdScheme
-from kernode.meanfield.fused_trace import Traced, gradients
+from kernode.kernels.cost import REGISTER_BYTES
+from kernode.kernels.density.schemes import SimdScheme
+from kernode.kernels.simd import Index, Memory, Program, Value
+from kernode.kernels.trace import Traced, gradients
 
 # An axis, and a signed number of cells along it.
 Offset = tuple[int, int]

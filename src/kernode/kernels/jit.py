@@ -26,7 +26,7 @@ def jit(function: Callable[..., Any], variant: str = "", **options: Any) -> Any:
     """Return ``function`` as a Numba kernel that releases the GIL and compiles on first use.
 
     Arithmetic follows IEEE rules, so NaN and infinity propagate. The kernel cannot allocate:
-    pass it its scratch arrays. An edit to its own file, or to any ``fused*.py`` of the package,
+    pass it its scratch arrays. An edit to its own file, or to any of this package,
     renews the cache.
 
     Args:
@@ -109,7 +109,7 @@ def _files_digest(files: list[Path]) -> str:
 
 
 def _package_digest() -> str:
-    return _files_digest(sorted(Path(__file__).parents[1].glob("*/fused*.py")))
+    return _files_digest(sorted(Path(__file__).parent.rglob("*.py")))
 
 
 _SOURCES = _package_digest()

@@ -14,8 +14,8 @@ import pytest
 import torch
 
 import kernode as kn
-from kernode.dynamics import fused_jit
-from kernode.dynamics.fused_threads import run_tasks
+from kernode.kernels import jit
+from kernode.kernels.threads import run_tasks
 
 
 @pytest.fixture
@@ -37,7 +37,7 @@ def loads_from_cache(factor=2.0):
     def scale(numbers):
         numbers[0] *= factor
 
-    kernel, numbers = fused_jit.jit(scale, variant=str(factor)), np.ones(1)
+    kernel, numbers = jit.jit(scale, variant=str(factor)), np.ones(1)
     kernel(numbers)
     assert numbers[0] == factor
     return bool(kernel.stats.cache_hits)
@@ -60,13 +60,13 @@ def test_a_damaged_cache_file_is_replaced(cache, damage):
 
 @pytest.mark.usefixtures("cache")
 def test_an_edit_to_another_kernel_file_renews_the_cache(tmp_path, monkeypatch):
-    helper = tmp_path / "package" / "meanfield" / "fused_helper.py"
+    helper = tmp_path / "package" / "density" / "helper.py"
     helper.parent.mkdir(parents=True)
-    monkeypatch.setattr(fused_jit, "__file__", str(tmp_path / "package/dynamics/fused_jit.py"))
+    monkeypatch.setattr(jit, "__file__", str(tmp_path / "package/jit.py"))
     loaded = []
     for text in ("old", "old", "new"):
         helper.write_text(text)
-        monkeypatch.setattr(fused_jit, "_SOURCES", fused_jit._package_digest())
+        monkeypatch.setattr(jit, "_SOURCES", jit._package_digest())
         loaded.append(loads_from_cache())
     assert loaded == [False, True, False]
 
@@ -84,7 +84,7 @@ SCRIPT = """
 import os, sys, torch, kernode as kn
 x = torch.linspace(1, 2, 50, dtype=torch.float64)[:, None]
 field = kn.VectorField(kn.ConstantControl(torch.full((676, 1, 1), 0.1), torch.zeros(1)), "relu")
-kn.ResNet(field, steps=1000)(x)
+kn.ResNet(field, steps=3)(x[:2])
 assert "numba" not in sys.modules, "a short run imported Numba"
 settings = dict(os.environ), torch.get_num_threads()
 print(kn.ResNet(field, steps=1000, backend="fused")(x)[-1].tolist())

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kernode.dynamics.fused_cost import REGISTER_BYTES
-from kernode.dynamics.fused_simd import Memory, Program, Value, simd_kernel
-from kernode.meanfield.fused_layout import Indices
-from kernode.meanfield.fused_schemes import SIMD_SCHEMES
+from kernode.kernels.cost import REGISTER_BYTES
+from kernode.kernels.density.layout import Indices
+from kernode.kernels.density.schemes import SIMD_SCHEMES
+from kernode.kernels.simd import Memory, Program, Value, simd_kernel
 
 _DEPTH = 3
 # The scratch holds the state and three weights, and their margins fit in two more rows.

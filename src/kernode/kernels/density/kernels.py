@@ -10,10 +10,9 @@ from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
-from kernode.dynamics.fused_simd import Memory, Program, Value, simd_kernel
-from kernode.meanfield.fused_schemes import SIMD_SCHEMES
-from kernode.meanfield.fused_stage import Stage
-from kernode.meanfield.weno5 import EPSILON, LARGEST_FACE_RATIO, STAGES_PER_STEP
+from kernode.kernels.density.schemes import SIMD_SCHEMES
+from kernode.kernels.density.stage import Stage
+from kernode.kernels.simd import Memory, Program, Value, simd_kernel
 
 
 class _March:
@@ -143,7 +142,7 @@ def forward_kernel(name: str, dim: int) -> Callable[..., None]:
             for index, place in march.stage.cells():
                 out[density * march.stage.size + index] = result[place]
 
-    return simd_kernel(write, _variant("forward", name, dim))
+    return simd_kernel(write, f"density forward {name} {dim}")
 
 
 @cache
@@ -184,9 +183,4 @@ def reverse_kernel(name: str, dim: int) -> Callable[..., None]:
                 for index, place in stage.cells():
                     state_grad[density * stage.size + index] = adjoint[place] + march.held[place]
 
-    return simd_kernel(write, _variant("reverse", name, dim))
-
-
-def _variant(direction: str, name: str, dim: int) -> str:
-    # The cache notices edits only to the fused files, and these constants live elsewhere.
-    return f"density {direction} {name} {dim} {EPSILON} {LARGEST_FACE_RATIO} {STAGES_PER_STEP}"
+    return simd_kernel(write, f"density reverse {name} {dim}")

@@ -15,8 +15,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from kernode.dynamics.fused_cost import REGISTER_BYTES
-from kernode.dynamics.fused_jit import jit, source_digest
+from kernode.kernels.cost import REGISTER_BYTES
+from kernode.kernels.jit import jit, source_digest
 
 _INDEX = ir.IntType(64)
 

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from kernode.dynamics.fused_simd import Value
-from kernode.meanfield.fused_trace import Traced
-from kernode.meanfield.weno5 import EPSILON, LARGEST_FACE_RATIO, STAGES_PER_STEP
+from kernode.kernels.simd import Value
+from kernode.kernels.trace import Traced
 
+EPSILON, STAGES_PER_STEP, LARGEST_FACE_RATIO = 1e-8, 6, 64
 Vectors = Sequence[Traced]
 Split = tuple[Traced, list[Traced]]
 

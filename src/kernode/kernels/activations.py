@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
-from kernode.dynamics.fused_simd import Program, Value
+from kernode.kernels.simd import Program, Value
 
 _PI = Fraction("3.14159265358979323846264338327950288419716939937510582097494")
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436025525412068")

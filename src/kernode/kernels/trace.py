@@ -7,7 +7,7 @@ At a tie, each operation passes on the gradient as torch's operation of the same
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from kernode.dynamics.fused_simd import Value
+from kernode.kernels.simd import Value
 
 Pull = Callable[[Value], Value]
 

@@ -1,40 +1,45 @@
 """The ResNet's kernels as one differentiable torch operation."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kernode.dynamics.activations import ACTIVATIONS
-from kernode.dynamics.fused_arrays import aligned, flat
-from kernode.dynamics.fused_cost import Work, tile_lanes
-from kernode.dynamics.fused_kernels import forward_kernel, reverse_kernel
-from kernode.dynamics.fused_rule import tensor_obstacle
-from kernode.dynamics.fused_schedule import Schedule
-from kernode.dynamics.fused_threads import run_tasks
+from kernode.kernels.arrays import aligned, flat
+from kernode.kernels.cost import FlowWork, tile_lanes
+from kernode.kernels.flow.kernels import forward_kernel, reverse_kernel
+from kernode.kernels.flow.schedule import Schedule
+from kernode.kernels.rule import needs_gradients, tensor_obstacle
+from kernode.kernels.threads import run_tasks
+from kernode.numerics import gradients_by_repeating
 
 # A control's gradient is summed in this many parts, whatever the batch and the thread count.
 _GROUPS = 32
 _HUGE_BYTES = 1 << 22
+_Sigma = Callable[[Tensor], Tensor]
 
 
 class _Call(NamedTuple):
     """The sizes of a call, and the arguments that both kernels end with."""
 
-    work: Work
+    work: FlowWork
     dtype: np.dtype
     arguments: tuple[Any, ...]
 
 
-def euler_steps(x: Tensor, w: Tensor, b: Tensor, activation: str, schedule: Schedule) -> Tensor:
+def euler_steps(
+    x: Tensor, w: Tensor, b: Tensor, activation: str, schedule: Schedule, sigma: _Sigma
+) -> Tensor:
     """Move ``x`` ``(*batch, M, d)`` by ``w`` ``(..., K, d, d)`` and ``b`` ``(..., K, d)``.
 
     All three must share a dtype, and ``w`` and ``b`` must broadcast to the batch of ``x``.
     """
-    if torch.is_grad_enabled() and (x.requires_grad or w.requires_grad or b.requires_grad):
-        return _EulerSteps.apply(x, w, b, activation, schedule)
+    if needs_gradients(x, w, b):
+        return _EulerSteps.apply(x, w, b, activation, schedule, sigma)
     return _forward(x, _prepare(x, w, b, activation, schedule))
 
 
@@ -53,10 +58,16 @@ def rehearse(
 class _EulerSteps(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, x: Tensor, w: Tensor, b: Tensor, activation: str, schedule: Schedule
+        ctx: Any,
+        x: Tensor,
+        w: Tensor,
+        b: Tensor,
+        activation: str,
+        schedule: Schedule,
+        sigma: _Sigma,
     ) -> Tensor:
         ctx.save_for_backward(x, w, b)
-        ctx.settings = activation, schedule
+        ctx.settings, ctx.definition = (activation, schedule), partial(_steps, sigma, schedule)
         return _forward(x, _prepare(x, w, b, activation, schedule))
 
     @staticmethod
@@ -64,14 +75,13 @@ class _EulerSteps(torch.autograd.Function):
         x, w, b = ctx.saved_tensors
         wanted = ctx.needs_input_grad[:3]
         if torch.is_grad_enabled() or tensor_obstacle(out_grad):
-            gradients = _torch_reverse(out_grad, (x, w, b), wanted, *ctx.settings)
+            gradients = gradients_by_repeating(ctx.definition, (x, w, b), wanted, out_grad)
         else:
             gradients = _reverse(out_grad, _prepare(x, w, b, *ctx.settings), b.shape[-2], wanted[0])
         # Autograd sums each gradient over the axes along which its tensor was broadcast.
         return (
             *(g if needed else None for g, needed in zip(gradients, wanted, strict=True)),
-            None,
-            None,
+            *[None] * 3,
         )
 
 
@@ -99,7 +109,7 @@ def _prepare(x: Tensor, w: Tensor, b: Tensor, activation: str, schedule: Schedul
         schedule.sizes.astype(states.dtype, copy=False),
         len(schedule.pieces),
     )
-    work = Work(activation, math.prod(batch), samples, dim, schedule.steps, states.itemsize)
+    work = FlowWork(activation, math.prod(batch), samples, dim, schedule.steps, states.itemsize)
     return _Call(work, states.dtype, arguments)
 
 
@@ -135,22 +145,10 @@ def _reverse(out_grad: Tensor, call: _Call, values: int, x_wanted: bool) -> list
     return [x_grad, *(torch.from_numpy(part).clone() for part in parts)]
 
 
-def _torch_reverse(
-    out_grad: Tensor,
-    inputs: tuple[Tensor, ...],
-    wanted: tuple[bool, ...],
-    activation: str,
-    schedule: Schedule,
-) -> list[Tensor | None]:
-    """Repeat the steps in torch, for a reverse pass that is itself differentiated or batched."""
-    differentiable = torch.is_grad_enabled()
-    with torch.enable_grad():
-        # Fresh views keep the gradient from also flowing through whatever produced x.
-        x, w, b = views = [tensor.view_as(tensor) for tensor in inputs]
-        for piece, count, size in schedule.runs():
-            weight, bias = w[..., piece, :, :].mT, b[..., piece, None, :]
-            for _ in range(count):
-                x = torch.add(x, ACTIVATIONS[activation](x @ weight + bias), alpha=size)
-    sources = [view for view, needed in zip(views, wanted, strict=True) if needed]
-    found = iter(torch.autograd.grad(x, sources, out_grad, create_graph=differentiable))
-    return [next(found) if needed else None for needed in wanted]
+def _steps(sigma: _Sigma, schedule: Schedule, x: Tensor, w: Tensor, b: Tensor) -> Tensor:
+    """Take the steps in torch, for a reverse pass that is itself differentiated or batched."""
+    for piece, count, size in schedule.runs():
+        weight, bias = w[..., piece, :, :].mT, b[..., piece, None, :]
+        for _ in range(count):
+            x = torch.add(x, sigma(x @ weight + bias), alpha=size)
+    return x

@@ -1,0 +1,32 @@
+"""A field in the plain terms that the kernels read."""
+
+from torch import nn
+
+from kernode import kernels
+from kernode.dynamics.controls import ConstantControl, PiecewiseControl, PiecewiseLinearControl
+from kernode.dynamics.field import VectorField
+from kernode.dynamics.holder import has_hooks
+
+_METHODS = frozenset({"forward", "velocity", "piece"})
+
+
+def describe(field: object) -> kernels.Layer | str:
+    """Return the description of ``field``, or the reason why no kernel can stand in for it."""
+    if type(field) is not VectorField:
+        return f"there is no kernel for a {type(field).__name__}"
+    control, name = field.control, field.activation_name
+    if name is None:
+        return "the activation is not built in"
+    if _is_altered(field) or _is_altered(control):
+        return "the field or its control has a hook or a replaced method"
+    if type(control) is ConstantControl:
+        w, b = control.w.unsqueeze(-3), control.b.unsqueeze(-2)
+        return kernels.Layer(name, field.activation, w, b, (), linear=False)
+    if type(control) is PiecewiseControl or type(control) is PiecewiseLinearControl:
+        knots, linear = control.breaks.times, not control.stepwise
+        return kernels.Layer(name, field.activation, control.w, control.b, knots, linear)
+    return f"there is no kernel for a {type(control).__name__}"
+
+
+def _is_altered(module: nn.Module) -> bool:
+    return has_hooks(module) or not _METHODS.isdisjoint(vars(module))

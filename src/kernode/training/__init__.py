@@ -1,6 +1,6 @@
 """Objectives, the trainers that minimise them, and the trained model."""
 
-from kernode.training.base import Objective, Progress, Result, Trainer
+from kernode.training.base import Progress, Result, Trainer
 from kernode.training.criteria import Classification, Matching, Regression
 from kernode.training.flows import DensityFlow, ParticleFlow
 from kernode.training.gradient import GradientTrainer
@@ -9,6 +9,7 @@ from kernode.training.mpc import MPCTrainer
 from kernode.training.objective import FlowObjective
 from kernode.training.paper import PaperTrainer
 from kernode.training.predictor import Predictor
+from kernode.training.problem import Objective
 from kernode.training.space import ControlSpace
 from kernode.training.surrogate import SurrogateTrainer
 

@@ -13,9 +13,8 @@ from torch import Tensor
 from kernode.dynamics import PiecewiseControl
 from kernode.dynamics.holder import as_float_tensor
 from kernode.errors import DivergenceError, InputError
-from kernode.training.objective import FlowObjective
+from kernode.training.problem import Objective, Problem, as_problem
 
-Objective = Callable[[Tensor], Tensor]
 State = dict[str, Any]
 
 
@@ -29,7 +28,7 @@ class Progress:
         loss: The true loss at ``x``, or ``None`` where the trainer has not paid for it.
         metrics: Other figures, by name.
         state: If not ``None``, tensors and primitives from which ``fit(state=...)`` goes on with
-            the next report and ends exactly as the unbroken run does.
+            the next report and ends as the unbroken run does: on the CPU, bit for bit.
         total: The expected last ``step``. It may change, and a run that converges ends sooner.
     """
 
@@ -75,6 +74,11 @@ class Job:
     report: Callback
     state: State | None
 
+    @property
+    def problem(self) -> Problem:
+        """The objective, as something that can be asked what else it offers."""
+        return as_problem(self.objective)
+
     def losses(self, points: Tensor, objective: Objective | None = None) -> Tensor:
         """Evaluate ``(P, n)`` points, and check that ``(P,)`` losses come back."""
         values = as_float_tensor("The objective's value", (objective or self.objective)(points))
@@ -100,8 +104,7 @@ class Job:
         if not math.isfinite(loss):
             raise diverged("at the final parameters")
         x = x.detach()
-        space = self.objective.space if isinstance(self.objective, FlowObjective) else None
-        return Result(x, loss, evaluations, space.control(x) if space else None, details)
+        return Result(x, loss, evaluations, self.problem.control(x), details)
 
 
 class Trainer(ABC):
@@ -118,7 +121,7 @@ class Trainer(ABC):
         callback: Callback | None = None,
         state: State | None = None,
     ) -> Result:
-        """Train within the box ``[lower, upper]``.
+        """Train within the box ``[lower, upper]``, on any GPU that an argument lies on.
 
         Args:
             objective: The callable to minimise.
@@ -129,15 +132,15 @@ class Trainer(ABC):
             callback: Receives each ``Progress``.
             state: A ``Progress.state`` of an earlier call with the same arguments.
         """
-        if isinstance(objective, FlowObjective):
-            box = objective.space.box(objective.initial.device)
-            lower, upper = (
-                (box[0] if lower is None else lower),
-                (box[1] if upper is None else upper),
-            )
+        problem = as_problem(objective)
+        box = problem.box() or (None, None)
+        lower, upper = box[0] if lower is None else lower, box[1] if upper is None else upper
+        start = problem.origin() if start is None else start
+        places = problem.device(), *(t.device for t in (lower, upper, start) if torch.is_tensor(t))
+        device = next((place for place in places if place and place.type != "cpu"), None)
         if lower is None or upper is None:
             raise InputError("Pass lower and upper, one bound for each parameter; inf is allowed.")
-        lower = as_float_tensor("lower", lower).detach().double()
+        lower = as_float_tensor("lower", lower).detach().to(device, torch.float64)
         upper = as_float_tensor("upper", upper).detach().to(lower)
         if lower.ndim != 1 or lower.shape != upper.shape or not bool((lower <= upper).all()):
             raise InputError("lower and upper must both have shape (n,), with lower <= upper.")
@@ -169,20 +172,6 @@ def check_finite_box(job: Job, trainer: str) -> None:
         raise InputError(
             f"The {trainer} trainer samples its box, so give finite bounds on w and b."
         )
-
-
-def check_at_least(minimum: float, **values: float | None) -> None:
-    """Raise unless each named value is ``None``, or finite and at least ``minimum``."""
-    for name, value in values.items():
-        if value is not None and not minimum <= value < math.inf:
-            raise InputError(f"{name} must be finite and at least {minimum}, not {value}.")
-
-
-def check_positive(**values: float | None) -> None:
-    """Raise unless each named value is ``None``, or finite and above zero."""
-    for name, value in values.items():
-        if value is not None and not 0 < value < math.inf:
-            raise InputError(f"{name} must be positive and finite, not {value}.")
 
 
 def derive_seed(*parts: int) -> int:

@@ -3,34 +3,66 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from kernode.dynamics.holder import as_float_tensor
 from kernode.errors import InputError
 from kernode.losses import GridMeasure, paired_loss
 from kernode.meanfield import Grid
+from kernode.numerics import widened, without_autocast
+from kernode.training.problem import Composite
 from kernode.training.readout import Readout, discriminant, leading_coordinates, least_squares
 
 
-class Supervised(ABC):
-    """A criterion that fits a read-out to the final state and then scores it."""
+class Criterion(ABC):
+    """Maps final states ``(P, ...)`` to losses ``(P,)``. By default it pairs and fits nothing."""
 
-    @abstractmethod
-    def fit(self, final: Tensor) -> Readout:
-        """Return the read-out for each final state of the batch."""
-
-    @abstractmethod
-    def score(self, final: Tensor, readout: Readout) -> Tensor:
-        """Return the losses ``(P,)`` under a given read-out."""
-
-    @abstractmethod
-    def subset(self, rows: Tensor) -> "Supervised":
-        """Return the criterion for some of the samples."""
+    #: Whether ``fit`` gives a read-out, under which held-out rows must then be scored.
+    has_readout: ClassVar[bool] = False
 
     def __call__(self, final: Tensor) -> Tensor:
         return self.score(final, self.fit(final))
+
+    def fit(self, final: Tensor) -> Readout | None:
+        """Return the read-out for each final state of the batch, in at least float32."""
+        return None
+
+    @abstractmethod
+    def score(self, final: Tensor, readout: Any) -> Tensor:
+        """Return the losses ``(P,)`` under a read-out that ``fit`` returned."""
+
+    def subset(self, rows: Tensor) -> Callable[[Tensor], Tensor]:
+        """Return the criterion for some of the samples."""
+        return self
+
+    def composite(self) -> Composite | None:
+        """Return the outputs of final states and their loss, if the loss can be taken apart so."""
+        return None
+
+
+class Supervised(Criterion):
+    """A criterion that fits a read-out to the final state and then scores it."""
+
+    has_readout = True
+
+
+@dataclass(frozen=True)
+class _Function(Criterion):
+    function: Callable[[Tensor], Tensor]
+
+    def score(self, final: Tensor, readout: None) -> Tensor:
+        return self.function(final)
+
+    def subset(self, rows: Tensor) -> Callable[[Tensor], Tensor]:
+        return self.function
+
+
+def as_criterion(criterion: Callable[[Tensor], Tensor]) -> Criterion:
+    """Wrap a plain callable. It is only ever called: its own ``fit`` or ``score`` is not ours."""
+    return criterion if isinstance(criterion, Criterion) else _Function(criterion)
 
 
 @dataclass(frozen=True)
@@ -65,7 +97,10 @@ class Regression(Supervised):
         return leading_coordinates(final.shape[-1], self.targets.shape[-1], final)
 
     def score(self, final: Tensor, readout: Readout) -> Tensor:
-        return paired_loss(readout.apply(final), self.targets, self.ell)
+        targets = as_float_tensor("targets", self.targets)
+        with without_autocast(final.device):
+            loss = paired_loss(readout.apply(final), widened(targets), self.ell)
+        return loss.to(torch.promote_types(final.dtype, targets.dtype))
 
     def subset(self, rows: Tensor) -> "Regression":
         return replace(self, targets=self.targets[rows])
@@ -101,15 +136,16 @@ class Classification(Supervised):
         points, mass = self._masses(final)
         costs = -readout.apply(points).log_softmax(-1)
         loss = (mass * costs).sum((-2, -1))
-        if self.grid is None:
-            return loss
-        lost = (1 - mass.sum((-2, -1))).clamp_min(0)
-        return loss + lost * (costs.amax((-2, -1)) + self.classes)
+        if self.grid is not None:
+            lost = (1 - mass.sum((-2, -1))).clamp_min(0)
+            loss = loss + lost * (costs.amax((-2, -1)) + self.classes)
+        return loss.to(final.dtype)
 
     def subset(self, rows: Tensor) -> "Classification":
         return replace(self, labels=self.labels[rows])
 
     def _masses(self, final: Tensor) -> tuple[Tensor, Tensor]:
+        final = widened(final)
         members = torch.nn.functional.one_hot(self.labels, self.classes).to(final)
         if self.grid is None:
             return final, members / len(members)
@@ -119,7 +155,7 @@ class Classification(Supervised):
 
 
 @dataclass(frozen=True)
-class Matching:
+class Matching(Criterion):
     """A loss between the final distribution and a target, with no pairing of samples.
 
     Args:
@@ -137,6 +173,6 @@ class Matching:
     distance: Callable[[Any, Any], Tensor]
     grid: Grid | None = None
 
-    def __call__(self, final: Tensor) -> Tensor:
+    def score(self, final: Tensor, readout: None) -> Tensor:
         measure = final if self.grid is None else GridMeasure(self.grid, final)
         return self.distance(measure, self.target)

@@ -1,4 +1,4 @@
-"""Recipes that build a model for any control and any stretch of time."""
+"""Recipes that build a model for any field and any stretch of time."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from kernode.dynamics import Activation, ConstantControl, NeuralODE, ResNet, Vec
 from kernode.dynamics.neural_ode import ADAPTIVE_METHODS
 from kernode.errors import DivergenceError, InputError
 from kernode.meanfield import Grid, MeanFieldSolver
-from kernode.training.space import ControlSpace
+from kernode.training.space import Space
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,9 @@ class ParticleFlow:
     ``steps`` counts the steps over the whole horizon; the other fields are the models' own.
 
     Example:
+        >>> from kernode.training import ControlSpace
         >>> moved = ParticleFlow().advance(ControlSpace(2), torch.zeros(5, 6), torch.ones(7, 2))
+        >>> from kernode.training import ControlSpace
         >>> moved.shape
         torch.Size([5, 7, 2])
     """
@@ -38,9 +40,9 @@ class ParticleFlow:
                 "The ResNet has no adjoint method. Use the neural ODE, or drop adjoint."
             )
 
-    def model(self, space: ControlSpace, x: Tensor) -> ResNet | NeuralODE:
+    def model(self, space: Space, x: Tensor) -> ResNet | NeuralODE:
         """Return the model of the parameters ``x`` ``(*batch, n)``."""
-        field = VectorField(space.control(x), self.activation)
+        field = space.field(x, self.activation)
         if self.method is None:
             return ResNet(
                 field, space.t_final, self.steps, t_start=space.t_start, backend=self.backend
@@ -56,9 +58,9 @@ class ParticleFlow:
             t_start=space.t_start,
         )
 
-    def advance(self, space: ControlSpace, x: Tensor, state: Tensor) -> Tensor:
+    def advance(self, space: Space, x: Tensor, state: Tensor) -> Tensor:
         """Move ``state`` under each row of ``x`` ``(P, n)``; a flow that diverges gives NaN."""
-        if self.method not in ADAPTIVE_METHODS:
+        if space.batched and self.method not in ADAPTIVE_METHODS:
             return self.model(space, x)(state)
         # Solved together, controls would share step sizes, and so change each other's loss.
         finals = []
@@ -68,6 +70,10 @@ class ParticleFlow:
             except DivergenceError:
                 finals.append(torch.full_like(state, torch.nan))
         return torch.stack(finals)
+
+    def count_rows(self, state: Tensor) -> int:
+        """Return the number of samples."""
+        return len(state)
 
     def shift(self, state: Tensor, offset: Tensor) -> Tensor:
         """Translate the samples by ``offset`` ``(d,)``."""
@@ -79,6 +85,7 @@ class DensityFlow:
     """Moves a density ``(*cells)``, or one for each class ``(C, *cells)``, by finite volumes.
 
     Example:
+        >>> from kernode.training import ControlSpace
         >>> flow = DensityFlow(Grid([0.0], [1.0], [8]))
         >>> flow.advance(ControlSpace(1), torch.zeros(5, 2), torch.ones(8)).shape
         torch.Size([5, 8])
@@ -91,10 +98,10 @@ class DensityFlow:
     boundary: str = "outflow"
     backend: str = "auto"
 
-    def model(self, space: ControlSpace, x: Tensor) -> MeanFieldSolver:
+    def model(self, space: Space, x: Tensor) -> MeanFieldSolver:
         """Return the solver of the parameters ``x`` ``(*batch, n)``."""
         return MeanFieldSolver(
-            VectorField(space.control(x), self.activation),
+            space.field(x, self.activation),
             self.grid,
             space.t_final,
             self.scheme,
@@ -105,9 +112,18 @@ class DensityFlow:
             backend=self.backend,
         )
 
-    def advance(self, space: ControlSpace, x: Tensor, state: Tensor) -> Tensor:
+    def advance(self, space: Space, x: Tensor, state: Tensor) -> Tensor:
         """Move ``state`` under each row of ``x`` ``(P, n)``; a flow that diverges gives NaN."""
-        return self.model(space, x)(state)
+        if space.batched:
+            return self.model(space, x)(state)
+        return torch.stack([self.model(space, row)(state) for row in x])
+
+    def count_rows(self, state: Tensor) -> int:
+        """Refuse: cells are no samples."""
+        raise InputError(
+            "A density has no rows to take mini-batches or a validation set from. Drop "
+            "batch_size and validation_fraction, or use a particle model."
+        )
 
     def shift(self, state: Tensor, offset: Tensor) -> Tensor:
         """Translate the density by ``offset`` ``(d,)``."""

@@ -2,25 +2,23 @@
 
 import math
 from dataclasses import dataclass, fields, replace
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kernode.errors import InputError
-from kernode.training.base import (
-    Job,
-    Objective,
-    Progress,
-    Result,
-    Trainer,
+from kernode.errors import InputError, Remedy
+from kernode.limits import check_fits
+from kernode.numerics import without_autocast
+from kernode.training.base import Job, Progress, Result, State, Trainer, diverged, generator
+from kernode.training.checks import (
+    MAX_COUNT,
+    MAX_STEPS,
     check_at_least,
+    check_counts,
     check_positive,
-    diverged,
-    generator,
 )
-from kernode.training.objective import FlowObjective
+from kernode.training.problem import Objective
 
 # SciPy cannot hand over its curvature pairs, so L-BFGS restarts, and can resume, this often.
 _LBFGS_ROUND = 200
@@ -64,16 +62,19 @@ class GradientTrainer(Trainer):
     patience: int = 100
 
     def __post_init__(self) -> None:
-        check_at_least(0, adam_steps=self.adam_steps, lbfgs_steps=self.lbfgs_steps)
+        check_counts(self, 0, MAX_STEPS, "adam_steps", "lbfgs_steps")
+        check_counts(self, 1, MAX_COUNT, "batch_size")
         check_at_least(0, energy_weight=self.energy_weight)
-        check_at_least(1, batch_size=self.batch_size, patience=self.patience)
+        check_at_least(1, patience=self.patience)
         check_positive(learning_rate=self.learning_rate)
         if not self.adam_steps + self.lbfgs_steps:
             raise InputError("adam_steps and lbfgs_steps are both 0. Raise one of them.")
 
     def _fit(self, job: Job) -> Result:
-        if self.batch_size is not None and not isinstance(job.objective, FlowObjective):
-            raise InputError("Mini-batches need a FlowObjective. Pass one, or drop batch_size.")
+        if self.lbfgs_steps:
+            size, vectors = len(job.lower), 2 * min(self.lbfgs_steps, _LBFGS_MEMORY) + 30
+            way_out = Remedy("train by Adam alone with {}", "lbfgs_steps", 0)
+            check_fits(f"L-BFGS on {size:,} parameters", 8 * vectors * size, [way_out])
         with torch.enable_grad():
             return _Descent(self, job).run()
 
@@ -212,16 +213,14 @@ class _Descent:
         shrink = _FIRST_STEP / length if bounded and _FIRST_STEP < length < math.inf else 1.0
         return (self.unit * math.sqrt(shrink)).log2().round().exp2()
 
-    def _minibatch(self) -> FlowObjective | None:
+    def _minibatch(self) -> Objective | None:
         """Return this step's mini-batch; it follows from the step alone, so resuming is exact."""
-        objective, size = self.job.objective, self.trainer.batch_size
-        if size is None or not isinstance(objective, FlowObjective):
+        problem, size = self.job.problem, self.trainer.batch_size
+        if size is None or size >= (count := problem.count_rows()):
             return None
-        count = len(objective.initial)
-        epoch, index = divmod(self.status.step, max(1, count // size))
+        epoch, index = divmod(self.status.step, count // size)
         order = torch.randperm(count, generator=generator(self.job.seed, epoch))
-        batch = objective.subset(order[index * size : (index + 1) * size])
-        return batch if size < count else None
+        return problem.subset(order[index * size : (index + 1) * size])
 
     def _evaluate(self, x: Tensor, batch: Objective | None = None) -> tuple[float, float, Tensor]:
         """Return the loss, the loss with its penalty, and the gradient of the latter."""
@@ -236,15 +235,13 @@ class _Descent:
                 "surrogate trainer."
             )
         total = loss + self._penalty(x)
-        return float(loss.detach()), float(total.detach()), torch.autograd.grad(total, x)[0]
+        with without_autocast(x.device):
+            (slope,) = torch.autograd.grad(total, x)
+        return float(loss.detach()), float(total.detach()), slope
 
     def _penalty(self, x: Tensor) -> Tensor | float:
-        weight, objective = self.trainer.energy_weight, self.job.objective
-        if not weight:
-            return 0.0
-        if isinstance(objective, FlowObjective):
-            return weight * objective.space.energy(x)
-        return weight * x.square().sum()
+        weight = self.trainer.energy_weight
+        return weight * self.job.problem.energy(x) if weight else 0.0
 
     def _observe(self, x: Tensor, loss: float) -> dict[str, float]:
         """Keep ``x`` if it is the best so far, and return its metrics."""
@@ -270,6 +267,6 @@ class _Descent:
         status.stopped_early |= spent
         return spent
 
-    def _state(self) -> dict[str, Any]:
+    def _state(self) -> State:
         values = {field.name: getattr(self.status, field.name) for field in fields(self.status)}
         return {name: v.clone() if torch.is_tensor(v) else v for name, v in values.items()}

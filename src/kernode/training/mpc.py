@@ -7,16 +7,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from kernode.errors import InputError, check_choice
-from kernode.training.base import (
-    Job,
-    Progress,
-    Result,
-    State,
-    Trainer,
-    check_at_least,
-    derive_seed,
-)
+from kernode.errors import Remedy, check_choice
+from kernode.limits import check_fits
+from kernode.training.base import Job, Progress, Result, State, Trainer, derive_seed
+from kernode.training.checks import MAX_COUNT, check_counts
 from kernode.training.gradient import GradientTrainer
 from kernode.training.objective import FlowObjective
 
@@ -57,13 +51,17 @@ class MPCTrainer(Trainer):
 
     def __post_init__(self) -> None:
         check_choice("horizon", self.horizon, HORIZONS)
-        check_at_least(1, look_ahead=self.look_ahead)
+        check_counts(self, 1, MAX_COUNT, "look_ahead")
 
     def _fit(self, job: Job) -> Result:
-        objective = job.objective
-        if not isinstance(objective, FlowObjective):
-            raise InputError("MPC must move the state piece by piece. Pass a FlowObjective.")
+        objective = job.problem.in_pieces()
         pieces, size = objective.space.pieces, objective.space.piece_size
+        check_fits(
+            f"Keeping the state after each of {pieces:,} pieces",
+            2 * (pieces + 1) * objective.initial.nbytes,
+            [Remedy("lower {}", "pieces"), Remedy("use fewer samples or cells")],
+            objective.initial.device,
+        )
         reach = pieces if self.horizon == "shrinking" else self.look_ahead
         saved: State = job.state or {"plan": job.first_point(), "piece": 0, "evaluations": 0}
         plan, evaluations = saved["plan"].to(job.lower), saved["evaluations"]

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from kernode.errors import InputError
+from kernode.errors import InputError, Remedy
+from kernode.limits import check_fits
+from kernode.training import checks
 from kernode.training.base import (
     Job,
     Progress,
     Result,
     Trainer,
-    check_at_least,
     check_finite_box,
-    check_positive,
     diverged,
     generator,
 )
@@ -52,14 +52,23 @@ class PaperTrainer(Trainer):
     iterations: int = 1000
 
     def __post_init__(self) -> None:
-        check_at_least(2, observations=self.observations, grid_points=self.grid_points)
-        check_at_least(0, noise=self.noise, iterations=self.iterations)
-        check_positive(gamma=self.gamma, step_size=self.step_size)
+        checks.check_counts(self, 2, checks.MAX_OBSERVATIONS, "observations")
+        checks.check_counts(self, 2, checks.MAX_COUNT, "grid_points")
+        checks.check_counts(self, 0, checks.MAX_STEPS, "iterations")
+        checks.check_at_least(0, noise=self.noise)
+        checks.check_positive(gamma=self.gamma, step_size=self.step_size)
 
     def _fit(self, job: Job) -> Result:
         from kernode.surrogate import KernelInterpolant
 
         check_finite_box(job, "paper")
+        size = len(job.lower)
+        # The kernel matrix, a Hessian, and the path, each of whose tensors has its overhead.
+        numbers = 4 * (self.observations + size) ** 2 + self.iterations * (2 * size + 64)
+        remedies = [Remedy("lower {}", name) for name in ("observations", "iterations")]
+        remedies.append(Remedy("use the gradient trainer"))
+        work = f"The paper trainer on {size:,} parameters"
+        check_fits(work, 8 * numbers, remedies, job.lower.device)
         if job.state is None:
             points = self._draw(job)
             with torch.no_grad():

@@ -8,13 +8,15 @@ from torch import Tensor, nn
 from kernode.dynamics import NeuralODE, ResNet
 from kernode.dynamics.holder import as_float_tensor
 from kernode.errors import InputError
+from kernode.numerics import widened, without_autocast
+from kernode.training.readout import Readout
 
 
 class Predictor(nn.Module):
     """Maps rows ``(M, len(inputs))`` in the data's units to targets, or to class scores.
 
-    It computes ``flow((x - mean) / scale @ lift) @ weight + bias`` in its own dtype and returns
-    the dtype of ``x``. Class scores are logits, in the order of ``classes``.
+    It computes ``flow((x - mean) / scale @ lift) @ weight + bias`` in its own dtype, float32 at
+    the least, and returns the dtype of ``x``. Class scores are logits, in the order of ``classes``.
 
     Args:
         flow: The model, with one control.
@@ -80,11 +82,13 @@ class Predictor(nn.Module):
                 f"x must have shape (M, {len(self.inputs)}), with the columns {self.inputs} in "
                 f"that order; got {tuple(x.shape)}."
             )
-        return (x.to(self.mean) - self.mean) / self.scale @ self.lift
+        mean = widened(self.mean)
+        with without_autocast(mean.device):
+            return (x.to(mean) - mean) / self.scale @ widened(self.lift)
 
     def decode(self, state: Tensor) -> Tensor:
         """Return the outputs ``(..., M, k)`` for states ``(..., M, d)``."""
-        return state @ self.weight + self.bias
+        return Readout(self.weight, self.bias).apply(state)
 
     def forward(self, x: Tensor) -> Tensor:
         x = as_float_tensor("x", x)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kernode.numerics import widened, without_autocast
+
 
 class Readout(NamedTuple):
     """The map ``x ↦ x weight + bias``, with shapes ``(*batch, d, k)`` and ``(*batch, 1, k)``."""
@@ -14,22 +16,28 @@ class Readout(NamedTuple):
     bias: Tensor
 
     def apply(self, features: Tensor) -> Tensor:
-        """Map ``(*batch, M, d)`` to ``(*batch, M, k)``."""
-        return features @ self.weight + self.bias
+        """Map ``(*batch, M, d)`` to ``(*batch, M, k)``, in at least float32."""
+        features, weight = _alike(features, self.weight)
+        with without_autocast(features.device):
+            return features @ weight + self.bias.to(weight)
 
 
 def leading_coordinates(dim: int, outputs: int, like: Tensor) -> Readout:
     """Return the read-out that keeps the first ``outputs`` coordinates as they are."""
+    like = widened(like)
     return Readout(torch.eye(dim, outputs).to(like), like.new_zeros(1, outputs))
 
 
 def least_squares(features: Tensor, targets: Tensor, ridge: float) -> Readout:
     """Fit ``targets`` ``(M, k)`` to ``features`` ``(*batch, M, d)`` by ridge regression."""
+    features, targets = _alike(features, targets)
     centre = features.mean(-2, keepdim=True)
     centred, count = features - centre, features.shape[-2]
     offset = targets.mean(-2, keepdim=True)
-    weight = _solve(centred.mT @ centred / count, centred.mT @ (targets - offset) / count, ridge)
-    return Readout(weight, offset - centre @ weight)
+    with without_autocast(features.device):
+        covariance, right = centred.mT @ centred / count, centred.mT @ (targets - offset) / count
+        weight = _solve(covariance, right, ridge)
+        return Readout(weight, offset - centre @ weight)
 
 
 def discriminant(points: Tensor, mass: Tensor, ridge: float) -> Readout:
@@ -38,17 +46,19 @@ def discriminant(points: Tensor, mass: Tensor, ridge: float) -> Readout:
     ``mass`` ``(*batch, M, C)`` is each class's mass at ``points`` ``(*batch, M, d)``, so samples
     and grid cells are treated alike.
     """
+    points, mass = _alike(points, mass)
     tiny = torch.finfo(mass.dtype).eps
     totals = mass.sum(-2, keepdim=True).clamp_min(tiny)
     total = totals.sum(-1, keepdim=True)
     weights = mass.sum(-1, keepdim=True) / total
     centre = (weights * points).sum(-2, keepdim=True)
     centred, priors = points - centre, totals / total
-    means = centred.mT @ (mass / totals)
-    within = centred.mT @ (weights * centred) - (means * priors) @ means.mT
-    weight = _solve(within, means, ridge)
-    bias = priors.log() - 0.5 * (means * weight).sum(-2, keepdim=True)
-    return Readout(weight, bias - centre @ weight)
+    with without_autocast(points.device):
+        means = centred.mT @ (mass / totals)
+        within = centred.mT @ (weights * centred) - (means * priors) @ means.mT
+        weight = _solve(within, means, ridge)
+        bias = priors.log() - 0.5 * (means * weight).sum(-2, keepdim=True)
+        return Readout(weight, bias - centre @ weight)
 
 
 def logistic(features: Tensor, labels: Tensor) -> Readout:
@@ -56,16 +66,24 @@ def logistic(features: Tensor, labels: Tensor) -> Readout:
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import LogisticRegression
 
+    features = widened(features)
     # No feature is magnified much: a nearly constant one holds only rounding.
     centre, spread = features.mean(0, keepdim=True), features.std(0).clamp_min(0.1)
     scaled = ((features - centre) / spread).numpy(force=True)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         fitted = LogisticRegression(max_iter=200).fit(scaled, labels.numpy(force=True))
     weight = features.new_tensor(fitted.coef_.T) / spread[:, None]
-    bias = features.new_tensor(fitted.intercept_) - centre @ weight
+    with without_autocast(features.device):
+        bias = features.new_tensor(fitted.intercept_) - centre @ weight
     if weight.shape[1] == 1:
         weight, bias = (torch.cat([-part, part], 1) / 2 for part in (weight, bias))
     return Readout(weight, bias)
+
+
+def _alike(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """Return both on the first one's device, in the wider dtype and at least float32."""
+    first = widened(first.to(torch.promote_types(first.dtype, second.dtype)))
+    return first, second.to(first)
 
 
 def _solve(covariance: Tensor, right: Tensor, ridge: float) -> Tensor:

@@ -1,20 +1,73 @@
-"""The map from flat parameter vectors to piecewise-constant controls."""
+"""Spaces: what field a flat vector of parameters stands for."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from kernode.dynamics import PiecewiseControl
+from kernode.dynamics import Activation, PiecewiseControl, VectorField
 from kernode.dynamics.time_grid import check_interval, uniform_times
-from kernode.errors import InputError
+from kernode.errors import InputError, Remedy
+from kernode.limits import check_fits
+from kernode.training.checks import MAX_DIM, MAX_PIECES, check_counts
 
 UNBOUNDED = (-math.inf, math.inf)
+# The box, the start, and Adam's point, gradient, moments and their copies.
+_TRAINING_VECTORS = 16
+
+
+class Space(ABC):
+    """Fields over ``[t_start, t_final]``, by parameters. By default they form one free piece."""
+
+    t_start: float
+    t_final: float
+    pieces: int = 1
+    #: Whether ``field`` takes a batch ``(P, n)``. If not, it is given one row at a time.
+    batched: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of parameters, ``n``."""
+
+    @property
+    def piece_size(self) -> int:
+        """The number of parameters in one piece."""
+        return self.size // self.pieces
+
+    @abstractmethod
+    def field(self, x: Tensor, activation: str | Activation) -> VectorField:
+        """Return the field that ``x`` stands for, differentiable in ``x``."""
+
+    def box(self, device: torch.device | None = None) -> tuple[Tensor, Tensor]:
+        """Return the lower and the upper bounds, each ``(n,)``."""
+        upper = torch.full((self.size,), math.inf, dtype=torch.float64, device=device)
+        return -upper, upper
+
+    def origin(self) -> Tensor | None:
+        """Return the parameters ``(n,)`` to start from, if the space has any of its own."""
+        return None
+
+    def control(self, x: Tensor) -> PiecewiseControl | None:
+        """Return the control that ``x`` stands for, if any."""
+        return None
+
+    def energy(self, x: Tensor) -> Tensor:
+        """Return ``∫ |x(t)|² dt``, with ``x(t)`` the piece at ``t``, as ``(*batch,)``."""
+        return x.square().sum(-1) * ((self.t_final - self.t_start) / self.pieces)
+
+    def window(self, first: int, stop: int) -> Self:
+        """Return the space of the pieces from ``first`` up to, not including, ``stop``."""
+        if (first, stop) != (0, self.pieces):
+            raise InputError(f"A {type(self).__name__} cannot be cut in time. Train it whole.")
+        return self
 
 
 @dataclass(frozen=True)
-class ControlSpace:
+class ControlSpace(Space):
     """Controls of ``pieces`` equal pieces. A vector lists each one's ``w`` by rows, then ``b``.
 
     Example:
@@ -29,24 +82,22 @@ class ControlSpace:
     w_bounds: tuple[float, float] = UNBOUNDED
     b_bounds: tuple[float, float] = UNBOUNDED
     t_start: float = 0.0
+    batched: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_interval(self.t_start, self.t_final)
-        if self.dim < 1 or self.pieces < 1:
-            raise InputError(f"dim and pieces must be at least 1; got {self.dim}, {self.pieces}.")
+        check_counts(self, 1, MAX_DIM, "dim")
+        check_counts(self, 1, MAX_PIECES, "pieces")
+        remedies = [Remedy("lower {}", "pieces"), Remedy("use fewer dimensions")]
+        work = f"Training {self.size:,} parameters"
+        check_fits(work, 8 * _TRAINING_VECTORS * self.size, remedies)
         for name, bounds in (("w_bounds", self.w_bounds), ("b_bounds", self.b_bounds)):
             if len(bounds) != 2 or not bounds[0] <= bounds[1]:
                 raise InputError(f"{name} must be [lower, upper] in order, not {list(bounds)}.")
 
     @property
-    def piece_size(self) -> int:
-        """The number of parameters in one piece."""
-        return self.dim * (self.dim + 1)
-
-    @property
     def size(self) -> int:
-        """The number of parameters, ``n``."""
-        return self.pieces * self.piece_size
+        return self.pieces * self.dim * (self.dim + 1)
 
     @property
     def knots(self) -> list[float]:
@@ -54,29 +105,25 @@ class ControlSpace:
         return uniform_times(self.t_start, self.t_final, self.pieces).tolist()
 
     def box(self, device: torch.device | None = None) -> tuple[Tensor, Tensor]:
-        """Return the lower and the upper bounds, each ``(n,)``."""
-        piece = [self.w_bounds] * self.dim**2 + [self.b_bounds] * self.dim
-        bounds = torch.tensor(piece * self.pieces, dtype=torch.float64, device=device)
-        return bounds[:, 0].clone(), bounds[:, 1].clone()
+        bounds = torch.tensor([self.w_bounds, self.b_bounds], dtype=torch.float64, device=device)
+        piece = torch.cat([bounds[0].expand(self.dim**2, 2), bounds[1].expand(self.dim, 2)])
+        return piece[:, 0].repeat(self.pieces), piece[:, 1].repeat(self.pieces)
 
     def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Turn ``(*batch, n)`` into ``w`` ``(*batch, K, d, d)`` and ``b`` ``(*batch, K, d)``."""
         if x.shape[-1:] != (self.size,):
             raise InputError(f"Expected {self.size} parameters a row; got {tuple(x.shape)}.")
         pieces = x.unflatten(-1, (self.pieces, self.piece_size))
-        return pieces[..., : -self.dim].unflatten(-1, (self.dim, self.dim)), pieces[
-            ..., -self.dim :
-        ]
+        w, b = pieces[..., : -self.dim], pieces[..., -self.dim :]
+        return w.unflatten(-1, (self.dim, self.dim)), b
 
     def control(self, x: Tensor) -> PiecewiseControl:
         """Return the control, or the batch of controls, that ``x`` ``(*batch, n)`` stands for."""
         return PiecewiseControl(*self.split(x), self.knots)
 
-    def energy(self, x: Tensor) -> Tensor:
-        """Return ``∫ |w|² + |b|² dt`` for ``x`` ``(*batch, n)``, as ``(*batch,)``."""
-        return x.square().sum(-1) * ((self.t_final - self.t_start) / self.pieces)
+    def field(self, x: Tensor, activation: str | Activation) -> VectorField:
+        return VectorField(self.control(x), activation)
 
-    def window(self, first: int, stop: int) -> "ControlSpace":
-        """Return the space of the pieces from ``first`` up to, not including, ``stop``."""
+    def window(self, first: int, stop: int) -> Self:
         knots = self.knots
         return replace(self, pieces=stop - first, t_start=knots[first], t_final=knots[stop])

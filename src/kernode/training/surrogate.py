@@ -1,9 +1,15 @@
 """The adaptive surrogate as a trainer."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypedDict
 
-from kernode.training.base import Job, Progress, Result, Trainer, check_at_least, check_finite_box
+from kernode.training.base import Job, Progress, Result, Trainer, check_finite_box
+from kernode.training.checks import MAX_BUDGET, check_at_least, check_counts
+
+
+class _Options(TypedDict, total=False):
+    kernel: str
+    noise: float
 
 
 @dataclass(frozen=True)
@@ -25,14 +31,16 @@ class SurrogateTrainer(Trainer):
     use_gradients: bool = False
 
     def __post_init__(self) -> None:
-        check_at_least(1, budget=self.budget, batch_size=self.batch_size)
+        check_counts(self, 1, MAX_BUDGET, "budget", "batch_size")
         check_at_least(0, noise=self.noise)
 
     def _fit(self, job: Job) -> Result:
         from kernode.surrogate import minimize
 
         check_finite_box(job, "surrogate")
-        options: dict[str, Any] = {"kernel": self.kernel, "noise": self.noise}
+        options = _Options() if self.kernel is None else _Options(kernel=self.kernel)
+        if self.noise is not None:
+            options["noise"] = self.noise
         best = minimize(
             job.objective,
             job.lower,
@@ -46,7 +54,7 @@ class SurrogateTrainer(Trainer):
                 Progress(now.evaluations, now.x, now.loss, state=now.state, total=self.budget)
             ),
             state=job.state,
-            **{name: value for name, value in options.items() if value is not None},
+            **options,
         )
         return job.result(
             best.x, best.loss, best.evaluations, points=best.points, values=best.values

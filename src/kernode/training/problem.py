@@ -1,0 +1,90 @@
+"""What a trainer may ask of an objective, beyond its losses."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import chain
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from kernode.dynamics import PiecewiseControl
+from kernode.errors import InputError
+
+if TYPE_CHECKING:
+    from kernode.training.objective import FlowObjective
+
+Objective = Callable[[Tensor], Tensor]
+
+
+class Composite(NamedTuple):
+    """A loss as ``outer(outputs(x))``, with ``outputs(x)`` ``(P, m)`` and a cheap ``outer``."""
+
+    outputs: Callable[[Tensor], Tensor]
+    outer: Callable[[Tensor], Tensor]
+
+
+class Problem(ABC):
+    """An objective that answers for itself. The defaults are a plain function's answers."""
+
+    @abstractmethod
+    def __call__(self, x: Tensor) -> Tensor:
+        """Map parameters ``(P, n)`` to losses ``(P,)``."""
+
+    def device(self) -> torch.device | None:
+        """Return where the work is done, if that is known."""
+        return None
+
+    def box(self) -> tuple[Tensor, Tensor] | None:
+        """Return the bounds ``(n,)`` that hold where the caller gives none."""
+        return None
+
+    def origin(self) -> Tensor | None:
+        """Return the parameters ``(n,)`` to start from where the caller gives none."""
+        return None
+
+    def energy(self, x: Tensor) -> Tensor:
+        """Return what a penalty on the size of ``x`` ``(n,)`` multiplies."""
+        return x.square().sum(-1)
+
+    def control(self, x: Tensor) -> PiecewiseControl | None:
+        """Return the control that ``x`` ``(n,)`` stands for, if any."""
+        return None
+
+    def composite(self) -> Composite | None:
+        """Return the outputs and their loss, if the loss can be taken apart so."""
+        return None
+
+    def count_rows(self) -> int:
+        """Return the number of rows, such as samples, that ``subset`` chooses from."""
+        raise InputError(_NO_ROWS)
+
+    def subset(self, rows: Tensor) -> "Problem":
+        """Return the objective on some rows, for a mini-batch or a validation split."""
+        raise InputError(_NO_ROWS)
+
+    def in_pieces(self) -> "FlowObjective[Any]":
+        """Return the objective in the form whose state can be moved one piece at a time."""
+        raise InputError("MPC must move the state piece by piece. Pass a FlowObjective.")
+
+
+_NO_ROWS = "Mini-batches need a FlowObjective. Pass one, or drop batch_size."
+
+
+@dataclass(frozen=True)
+class _Function(Problem):
+    function: Objective
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.function(x)
+
+    def device(self) -> torch.device | None:
+        module = self.function
+        held = chain(module.parameters(), module.buffers()) if isinstance(module, nn.Module) else ()
+        return next((tensor.device for tensor in held if not tensor.is_cpu), None)
+
+
+def as_problem(objective: Objective) -> Problem:
+    """Wrap a plain callable. It is only ever called: its own ``box`` or ``energy`` is not ours."""
+    return objective if isinstance(objective, Problem) else _Function(objective)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import TYPE_CHECKING, TypeAlias
 
 import torch
@@ -12,6 +11,8 @@ from torch import Tensor
 
 from kernode.dynamics.holder import as_float_tensor
 from kernode.errors import InputError
+from kernode.losses.arrays import can_branch
+from kernode.losses.scaling import precise_dtype, safe_unit
 
 if TYPE_CHECKING:
     from kernode.meanfield import Grid
@@ -57,7 +58,7 @@ class Samples:
         batch = self.points.shape[:-2]
         if self.weights is None:
             return batch
-        return torch.broadcast_shapes(batch, self.weights.shape[:-1])
+        return common_batch("points and weights", batch, self.weights.shape[:-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +102,12 @@ class Atoms:
     """A checked, finite probability measure. Leading axes broadcast.
 
     Attributes:
-        points: Samples or cell centres ``(..., N, d)``.
+        points: Samples or cell centres ``(..., N, d)``, in float64.
         weights: Shares ``(..., N)`` that sum to 1, or ``None`` if all are equal.
         grid: The grid whose cells these are, if any.
         lost: The mass ``(...)`` that the density lacked before it was normalised.
-        broken: Marks the batch entries whose NaN or infinity was replaced, if there are any.
+        broken: Marks the batch entries whose unusable values were replaced, if there are any.
+        dtype: The dtype of the caller's measures, and so of a loss.
     """
 
     points: Tensor
@@ -113,6 +115,7 @@ class Atoms:
     grid: Grid | None = None
     lost: Tensor | None = None
     broken: Tensor | None = None
+    dtype: torch.dtype = torch.float64
 
     @property
     def size(self) -> int:
@@ -120,13 +123,13 @@ class Atoms:
 
     @property
     def dim(self) -> int:
-        return self.points.shape[-1]
+        return int(self.points.shape[-1])
 
     @property
     def shares(self) -> Tensor:
         """The weights, also when they are equal."""
         if self.weights is None:
-            return self.points.new_full((self.size,), 1 / self.size)
+            return self.points.new_ones(self.size) / self.size
         return self.weights
 
     def mean(self, values: Tensor) -> Tensor:
@@ -143,13 +146,6 @@ def check_points(name: str, points: Tensor) -> Tensor:
             f"{tuple(points.shape)}. Give scalar samples a last axis with x[..., None]."
         )
     return points
-
-
-def check_count(name: str, value: int) -> int:
-    """Return ``value``, or raise unless it is a positive whole number."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
-    return int(value)
 
 
 def common_batch(names: str, first: torch.Size, second: torch.Size) -> torch.Size:
@@ -190,56 +186,73 @@ def charge_lost_mass(loss: Tensor, worst: Tensor, mu: Atoms) -> Tensor:
     return loss if mu.lost is None else (1 - mu.lost) * loss + mu.lost * worst
 
 
-def restore_nan(loss: Tensor, mu: Atoms, nu: Atoms) -> Tensor:
-    """Return ``loss`` with NaN in the batch entries whose input was not finite."""
+def finish(loss: Tensor, mu: Atoms, nu: Atoms) -> Tensor:
+    """Return ``loss`` in the caller's dtype, with NaN where a batch entry was unusable."""
     for measure in (mu, nu):
         if measure.broken is not None:
             loss = torch.where(measure.broken, math.nan, loss)
-    return loss
+    return loss.to(mu.dtype)
 
 
 def _atoms(name: str, measure: Samples | GridMeasure, dtype: torch.dtype) -> Atoms:
     if isinstance(measure, GridMeasure):
-        grid, density = measure.grid, measure.density.to(dtype)
-        centres = grid.points(dtype, density.device).reshape(-1, grid.dim)
-        masses = density.flatten(-grid.dim) * grid.cell_volume
-        return _weighted(name, Atoms(centres, grid=grid), masses, may_lose=name == "mu")
-    points, broken = _replace_broken(measure.points.to(dtype), axes=2)
-    atoms = Atoms(points, broken=broken)
+        grid, density = measure.grid, measure.density
+        centres = grid.points(precise_dtype(density.device), density.device).reshape(-1, grid.dim)
+        masses = density.flatten(-grid.dim).to(centres.dtype) * grid.cell_volume
+        return _weighted(name, Atoms(centres, grid=grid, dtype=dtype), masses, density.dtype)
+    points = measure.points.to(precise_dtype(measure.points.device))
+    if torch.jit.is_tracing():
+        # The method depends on the dimension, so a trace must fail on any other.
+        points = points.unflatten(-1, (int(points.shape[-1]),))
+    points, broken = _replace_broken(points, axes=2)
+    atoms = Atoms(points, broken=broken, dtype=dtype)
     if measure.weights is None:
         return atoms
-    return _weighted(name, atoms, measure.weights.to(dtype), may_lose=False)
+    weights = measure.weights.to(points.dtype)
+    weights = weights / safe_unit(weights.abs().amax(-1, keepdim=True))
+    return _weighted(name, atoms, weights, points.dtype)
 
 
-def _weighted(name: str, atoms: Atoms, masses: Tensor, may_lose: bool) -> Atoms:
+def _weighted(name: str, atoms: Atoms, masses: Tensor, given: torch.dtype) -> Atoms:
+    """Check and normalise ``masses``, which were rounded to the dtype ``given``."""
+    may_lose = name == "mu" and atoms.grid is not None
     masses, broken = _replace_broken(masses, axes=1)
     negative = -masses.detach().clamp(max=0).sum(-1)
-    masses = masses.clamp(min=0)
+    masses = torch.where(masses < 0, 0.0, masses)
     total = masses.sum(-1)
-    if (negative > _MASS_TOLERANCE * (1 if may_lose else total)).any():
-        raise InputError(f"{name} has negative mass. Densities and weights must be at least 0.")
-    if may_lose and (total > 1 + _MASS_TOLERANCE).any():
+    rounding = max(torch.finfo(given).eps, 1e-13 if given == torch.float64 else 1e-6)
+    tolerance = max(_MASS_TOLERANCE, 2 * rounding)
+    # Below this, the gradient of the division would overflow.
+    empty = total < math.sqrt(torch.finfo(torch.promote_types(given, torch.float32)).tiny)
+    is_negative = negative > tolerance * (1 if may_lose else total)
+    unusable = is_negative | (total > 1 + tolerance if may_lose else empty)
+    if not can_branch():
+        broken = unusable if broken is None else broken | unusable
+    elif unusable.any():
+        if is_negative.any():
+            raise InputError(f"{name} has negative mass. Densities and weights must be at least 0.")
         raise InputError(
             f"{name} has mass {float(total.detach().max()):.6g}, but a GridMeasure holds at most "
             "1. Divide the density by its sum times grid.cell_volume."
-        )
-    # Below this, the gradient of the division would overflow.
-    empty = total < math.sqrt(torch.finfo(total.dtype).tiny)
-    if not may_lose and empty.any():
-        raise InputError(
-            f"{name} has no mass. Give it a positive weight, or a grid that covers its support."
+            if may_lose
+            else f"{name} has no mass. Give it a positive weight, or a grid that covers its "
+            "support."
         )
     kept = torch.where(empty[..., None], 1.0, masses)
     if atoms.broken is not None:
         broken = atoms.broken if broken is None else broken | atoms.broken
-    lost = (1 - total).clamp(min=-_SMOOTH_EXCESS) if may_lose else None
+    lost = None
+    if may_lose:
+        lost = (1 - total).clamp(min=-_SMOOTH_EXCESS)
+        # Rounding is no loss of mass, and at a high order its charge would swamp the distance.
+        lost = torch.where(lost.abs() <= rounding, lost - lost.detach(), lost)
     return replace(atoms, weights=kept / kept.sum(-1, keepdim=True), lost=lost, broken=broken)
 
 
 def _replace_broken(values: Tensor, axes: int) -> tuple[Tensor, Tensor | None]:
     """Swap batch entries that are not finite for harmless ones, which spoil no shared gradient."""
-    if math.isfinite(values.detach().sum()):
+    if can_branch() and math.isfinite(values.detach().sum()):
         return values, None
     broken = ~values.isfinite().flatten(-axes).all(-1)
-    mask = broken.reshape(broken.shape + (1,) * axes)
+    mask = broken[..., None] if axes == 1 else broken[..., None, None]
     return torch.where(mask, 1 / values.shape[-1], values), broken

@@ -9,6 +9,8 @@ from torch import Tensor
 from kernode.dynamics.holder import as_float_tensor
 from kernode.errors import InputError, check_choice
 from kernode.losses.measures import check_points, common_batch
+from kernode.losses.scaling import norm, safe_unit
+from kernode.numerics import is_eager, widened, without_autocast
 
 Ell: TypeAlias = str | Callable[[Tensor], Tensor]
 
@@ -17,10 +19,9 @@ def cost(ell: Ell, difference: Tensor) -> Tensor:
     """Return ``ℓ(z)`` ``(...)`` for differences ``z`` ``(..., d)``."""
     if not callable(ell):
         check_choice("ell", ell, ("squared", "absolute"))
-        if ell == "squared":
-            return difference.square().sum(-1)
-        return torch.linalg.vector_norm(difference, dim=-1)
-    value = ell(difference)
+        return difference.square().sum(-1) if ell == "squared" else norm(difference)
+    with without_autocast(difference.device):
+        value = ell(difference)
     if not isinstance(value, Tensor) or value.shape != difference.shape[:-1]:
         got = tuple(value.shape) if isinstance(value, Tensor) else type(value).__name__
         raise InputError(
@@ -50,4 +51,14 @@ def paired_loss(x: Tensor, y: Tensor, ell: Ell = "squared") -> Tensor:
             f"(1, {dim}); got {tuple(y.shape)}. For unpaired samples use sliced_wasserstein."
         )
     common_batch("x and y", x.shape[:-2], y.shape[:-2])
-    return cost(ell, x - y.to(x.device)).mean(-1)
+    dtype = torch.promote_types(x.dtype, y.dtype)
+    difference = widened(x) - widened(y).to(x.device)
+    if ell != "squared":
+        return (cost(ell, difference) / count).sum(-1).to(dtype)
+    # The plain sum is quicker, and on the CPU it costs nothing to see whether it overflowed.
+    if x.device.type == "cpu" and is_eager(difference):
+        loss = cost(ell, difference).mean(-1)
+        if not loss.isinf().any():
+            return loss.to(dtype)
+    unit = safe_unit(difference.abs().amax((-2, -1))).clamp(min=1)
+    return (cost(ell, difference / unit[..., None, None]).mean(-1) * unit * unit).to(dtype)

@@ -3,32 +3,50 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from kernode.errors import LimitError
 from kernode.losses import arrays
 from kernode.losses.measures import Atoms
 from kernode.losses.pointwise import Ell, cost
+from kernode.losses.scaling import near_origin, root, safe_unit
+from kernode.numerics import is_eager
 
 if TYPE_CHECKING:
     from kernode.meanfield import Grid
 
+MAX_PAIRS = 10**12
 # Up to this many pairs of cells, direct sums are as quick as an FFT and round less.
 _DIRECT_PAIRS = 2**16
 
 
 def potential(mu: Atoms, nu: Atoms, ell: Ell) -> Tensor:
     """Return ``E ℓ(x − Y)`` ``(..., N)`` for ``Y ~ nu``, at the ``N`` points of ``mu``."""
-    if ell == "squared":
-        return _by_moments(mu.points, nu)
     if ell == "absolute" and mu.dim == 1:
         return _by_sorting(mu.points[..., 0], nu)
-    large = mu.size * nu.size > _DIRECT_PAIRS
-    if mu.grid and nu.grid and _same_spacing(mu.grid, nu.grid) and large:
-        return _by_convolution(mu.grid, nu.grid, nu.shares, ell)
-    return _by_chunks(mu.points, nu, ell)
+    large = ell != "squared" and mu.grid and nu.grid and mu.size * nu.size > _DIRECT_PAIRS
+    if large and mu.grid and nu.grid and _same_spacing(mu.grid, nu.grid):
+        return _by_convolution(mu.grid, nu.grid, nu, ell)
+    if ell not in ("squared", "absolute"):
+        return _by_chunks(mu.points, nu, ell)
+    if nu.dtype.itemsize < nu.points.dtype.itemsize:
+        # Narrower data has range and digits to spare.
+        return _by_moments(mu.points, nu) if ell == "squared" else _by_chunks(mu.points, nu, ell)
+    origin = near_origin(mu.points, nu.points)
+    x, y = mu.points - origin, nu.points - origin
+    unit = safe_unit(x.abs().amax((-2, -1)).maximum(y.abs().amax((-2, -1))))[..., None]
+    x, nu = x / unit[..., None], Atoms(y / unit[..., None], nu.weights)
+    return _by_moments(x, nu) * unit * unit if ell == "squared" else _by_chunks(x, nu, ell) * unit
+
+
+def _cost_for(nu: Atoms, ell: Ell, difference: Tensor) -> Tensor:
+    """A user's function gets the caller's dtype, which its own tensors have, or float32."""
+    dtype = torch.promote_types(nu.dtype, torch.float32) if callable(ell) else difference.dtype
+    return cost(ell, difference.to(dtype)).to(difference.dtype)
 
 
 def _by_moments(points: Tensor, nu: Atoms) -> Tensor:
@@ -41,7 +59,7 @@ def _by_sorting(x: Tensor, nu: Atoms) -> Tensor:
     order = arrays.sort_order(nu.points[..., 0])
     y, shares = nu.points[..., 0].gather(-1, order), arrays.pick(nu.shares, order)
     # Centring keeps the running sums from cancelling far from the origin.
-    centre = (y * shares).sum(-1, keepdim=True).detach()
+    centre = near_origin(nu.points)[..., 0]
     mass, moment = arrays.cumulative(shares), arrays.cumulative(shares * (y - centre))
     # Ties count as neither side, which gives |0| the slope 0.
     below, through = (arrays.count_below(y, x, inclusive) for inclusive in (False, True))
@@ -57,14 +75,14 @@ def _same_spacing(here: Grid, there: Grid) -> bool:
     return all(math.isclose(one, other, rel_tol=1e-14) for one, other in pairs)
 
 
-def _by_convolution(here: Grid, there: Grid, shares: Tensor, ell: Ell) -> Tensor:
-    axes = tuple(range(-here.dim, 0))
+def _by_convolution(here: Grid, there: Grid, nu: Atoms, ell: Ell) -> Tensor:
+    axes, shares = tuple(range(-here.dim, 0)), nu.shares
     offsets = [
         torch.arange(1 - there.cells[axis], here.cells[axis]).to(shares) * here.spacing[axis]
         + (here.lower[axis] - there.lower[axis])
         for axis in axes
     ]
-    kernel = cost(ell, torch.stack(torch.meshgrid(*offsets, indexing="ij"), -1))
+    kernel = _cost_for(nu, ell, torch.stack(torch.meshgrid(*offsets, indexing="ij"), -1))
     masses = shares.unflatten(-1, tuple(there.cells))
     # Wrap-around reaches only the entries before the window, so the kernel's size suffices.
     shape = [len(offset) + 1 for offset in offsets]
@@ -74,17 +92,46 @@ def _by_convolution(here: Grid, there: Grid, shares: Tensor, ell: Ell) -> Tensor
 
 
 def _by_chunks(points: Tensor, nu: Atoms, ell: Ell) -> Tensor:
-    shares = nu.shares
+    shares, eager = nu.shares, is_eager(points, nu.points)
+    batch = torch.broadcast_tensors(points[..., 0, 0], nu.points[..., 0, 0])[0].numel()
+    if (pairs := int(batch) * int(points.shape[-2]) * int(nu.size)) > MAX_PAIRS:
+        raise LimitError(
+            f"This loss compares {pairs:,} pairs of points, and the limit is {MAX_PAIRS:,}. Use "
+            "fewer samples, or sliced_wasserstein."
+        )
+    if isinstance(ell, nn.Module) and eager:
+        # The backward pass recomputes, and must not see tensors that were swapped meanwhile.
+        tensors = dict(ell.named_parameters()) | dict(ell.named_buffers())
+        ell = partial(torch.func.functional_call, ell, tensors)
 
-    def rows(part: slice) -> Tensor:
-        x = points[..., part, :]
-        if ell == "absolute":
-            # The matrix-product form of cdist cancels for close points.
-            costs = torch.cdist(x, nu.points, compute_mode="donot_use_mm_for_euclid_dist")
+    def rows(x: Tensor) -> Tensor:
+        if ell != "absolute":
+            costs = _cost_for(nu, ell, x[..., :, None, :] - nu.points[..., None, :, :])
+        elif eager:
+            costs = _Distances.apply(x, nu.points)
         else:
-            costs = cost(ell, x[..., :, None, :] - nu.points[..., None, :, :])
+            costs = root((x[..., :, None, :] - nu.points[..., None, :, :]).square().sum(-1))
         # Unlike matmul, einsum does not copy unbatched costs for each batch of weights.
         return torch.einsum("...nm,...m->...n", costs, shares)
 
-    batch = torch.broadcast_shapes(points.shape[:-2], nu.points.shape[:-2])
-    return arrays.in_chunks(rows, points.shape[-2], batch.numel() * nu.size * nu.dim)
+    repeatable = ell == "absolute" or not eager
+    return arrays.in_chunks(
+        rows, points, batch * nu.size * nu.dim, nu.points, shares, trusted=repeatable
+    )
+
+
+class _Distances(torch.autograd.Function):
+    """``torch.cdist`` with a backward pass that can itself be differentiated."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, y: Tensor) -> Tensor:
+        # The matrix-product form of cdist cancels for close points.
+        distances = torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist")
+        ctx.save_for_backward(x, y, distances)
+        return distances
+
+    @staticmethod
+    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, Tensor]:
+        x, y, distances = ctx.saved_tensors
+        pull = slope / distances.masked_fill(distances == 0, math.inf)
+        return x * pull.sum(-1)[..., None] - pull @ y, y * pull.sum(-2)[..., None] - pull.mT @ x

@@ -1,28 +1,30 @@
 """Wasserstein distances: exact on the line, and sliced in more dimensions."""
 
 import math
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial, reduce
 from itertools import product
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kernode.errors import InputError
+from kernode.errors import InputError, Remedy, check_count
+from kernode.limits import check_fits
 from kernode.losses import arrays
-from kernode.losses.measures import (
-    Atoms,
-    Measure,
-    charge_lost_mass,
-    check_count,
-    prepare,
-    restore_nan,
-)
-from kernode.losses.quantiles import Quantiles, absolute_power, transport_cost
+from kernode.losses.measures import Atoms, Measure, finish, prepare
+from kernode.losses.quantiles import Quantiles, transport_cost
+from kernode.losses.scaling import near_origin, power_mean
+from kernode.numerics import is_eager, is_recording, without_autocast
 
+MAX_PROJECTIONS = 1_000_000
 # Merging two quantile functions keeps about this many numbers for each point.
 _NUMBERS_PER_POINT = 8
+# A traced graph projects coordinate by coordinate up to this dimension.
+_MOST_UNROLLED = 16
+# At full mass, the slope of the charge for losing some is at most this many times the cost.
+_STEEPEST_CHARGE = 1e3
 
 
 def wasserstein(mu: Measure, nu: Measure, p: float = 2, power: bool = False) -> Tensor:
@@ -48,7 +50,7 @@ def wasserstein(mu: Measure, nu: Measure, p: float = 2, power: bool = False) -> 
             f"wasserstein is exact in one dimension only, and these measures have {source.dim}. "
             "Use sliced_wasserstein or energy_distance."
         )
-    return restore_nan(_root(_line_cost(source, target, p), p, power), source, target)
+    return finish(_line_cost(source, target, p, not power), source, target)
 
 
 def sliced_wasserstein(
@@ -68,7 +70,8 @@ def sliced_wasserstein(
         mu: Samples ``(*batch, M, d)``, ``Samples`` or a ``GridMeasure``.
         nu: The target, of any kind and size. It is normalised.
         p: The order, at least 1.
-        projections: The number of directions. Fewer than ``d`` leave some shifts unseen.
+        projections: The number of directions, up to a million. Fewer than ``d`` leave some shifts
+            unseen.
         seed: Fixes the directions, so that equal inputs give equal losses.
         power: Leave out the root, which has a kink at ``mu = nu``.
 
@@ -78,21 +81,28 @@ def sliced_wasserstein(
         tensor(3.)
     """
     _check_order(p)
-    check_count("projections", projections)
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed must be a whole number of at least 0, not {seed!r}.")
+    check_count("projections", projections, most=MAX_PROJECTIONS)
+    check_count("seed", seed, least=0)
     source, target, batch = prepare(mu, nu)
     if source.dim == 1:
-        loss = _line_cost(source, target, p)
-    else:
-        lines = torch.tensor(directions(source.dim, projections, seed)).to(source.points)
-        loss = _sliced_cost(source, target, p, lines, batch)
-    return restore_nan(_root(loss, p, power), source, target)
+        return finish(_line_cost(source, target, p, not power), source, target)
+    lines = _lines(source.dim, projections, seed).to(source.points)
+    return finish(_sliced_cost(source, target, p, not power, lines, batch), source, target)
+
+
+def _lines(dim: int, count: int, seed: int) -> Tensor:
+    return torch.tensor(directions(dim, count, seed), device="cpu")
+
+
+# What torch.compiler.assume_constant_result does, without its slow import of the compiler.
+vars(_lines)["_dynamo_marked_constant"] = True
 
 
 @lru_cache(maxsize=16)
 def directions(dim: int, count: int, seed: int) -> np.ndarray:
     """Return ``count`` unit vectors as rows, each uniform on the sphere but spread as a set."""
+    fewer = [Remedy("lower {}", "projections")]
+    check_fits(f"Drawing {count:,} directions in {dim:,} dimensions", 48 * count * dim, fewer)
     random = np.random.default_rng(seed)
     if dim == 2:
         angles = (np.arange(count) + random.random()) * np.pi / count
@@ -102,60 +112,106 @@ def directions(dim: int, count: int, seed: int) -> np.ndarray:
     return frames.transpose(0, 2, 1).reshape(-1, dim)[:count]
 
 
-def _line_cost(mu: Atoms, nu: Atoms, p: float) -> Tensor:
+def _line_cost(mu: Atoms, nu: Atoms, p: float, rooted: bool) -> Tensor:
     if _match_by_rank(mu, nu):
-        return _ranked_cost(mu.points[..., 0], nu.points[..., 0], p)
+        return _ranked_cost(mu.points[..., 0], nu.points[..., 0], p, rooted)
     source, target = _quantiles(mu), _quantiles(nu)
-    loss = transport_cost(source, target, p)
+    loss = transport_cost(source, target, p, rooted)
     if mu.lost is None:
         return loss
-    ends = (Quantiles.of_points(source.places[[end]], None) for end in (0, -1))
-    worst = torch.maximum(*(transport_cost(end, target, p) for end in ends))
-    return charge_lost_mass(loss, worst, mu)
+    ends = (Quantiles.of_points(end, None) for end in (source.places[:1], source.places[-1:]))
+    worst = torch.maximum(*(transport_cost(end, target, p, rooted) for end in ends))
+    return _charge_lost_mass(loss, worst, mu.lost, p, rooted)
 
 
-def _sliced_cost(mu: Atoms, nu: Atoms, p: float, lines: Tensor, batch: torch.Size) -> Tensor:
-    by_rank = _match_by_rank(mu, nu)
+def _sliced_cost(
+    mu: Atoms, nu: Atoms, p: float, rooted: bool, lines: Tensor, batch: torch.Size
+) -> Tensor:
+    by_rank, origin = _match_by_rank(mu, nu), near_origin(mu.points, nu.points)
+    if mu.points.ndim != nu.points.ndim:
+        # One origin for the whole batch, so that a shared measure is sorted only once.
+        origin = near_origin(origin.flatten(0, -2))
+    x, y = (mu.points - origin).mT, (nu.points - origin).mT
     x_weights, y_weights = (
         m.weights if m.weights is None else m.weights[..., None, :] for m in (mu, nu)
     )
 
-    def slices(part: slice) -> Tensor:
-        x, y = lines[part] @ mu.points.mT, lines[part] @ nu.points.mT
+    def slices(project: Callable[[Tensor, Tensor], Tensor], part: Tensor) -> Tensor:
+        first, second = project(part, x), project(part, y)
         if by_rank:
-            return _ranked_cost(x, y, p)
-        source, target = Quantiles.of_points(x, x_weights), Quantiles.of_points(y, y_weights)
-        return transport_cost(source, target, p)
+            return _ranked_cost(first, second, p, rooted)
+        source = Quantiles.of_points(first, x_weights)
+        return transport_cost(source, Quantiles.of_points(second, y_weights), p, rooted)
 
-    numbers = batch.numel() * (mu.size + nu.size)
-    work = numbers if by_rank else numbers * _NUMBERS_PER_POINT
-    loss = arrays.in_chunks(slices, len(lines), work).mean(-1)
-    if mu.grid is None:
+    def over_lines(work: Callable[[Tensor], Tensor], numbers_each: int) -> Tensor:
+        numbers = math.prod(batch) * (mu.size + nu.size) * numbers_each
+        costs = arrays.in_chunks(work, lines, numbers, x, y, mu.shares, nu.shares)
+        return power_mean(costs, None, p, rooted) if rooted else costs.mean(-1)
+
+    each = 1 if by_rank else _NUMBERS_PER_POINT
+    # A quicker way stands if its rounding, a share of the extent, is far below the result.
+    shortcuts: list[tuple[Callable[[Tensor, Tensor], Tensor], float]] = [(torch.matmul, 1e-9)]
+    if by_rank and mu.dtype.itemsize < 8 and _float32_is_exact(x, y):
+        shortcuts.insert(0, (_project_in_float32, 3e-3))
+    for project, blurred in shortcuts if arrays.can_branch() else ():
+        loss = over_lines(partial(slices, project), each)
+        extent = x.detach().abs().amax((-2, -1)).maximum(y.detach().abs().amax((-2, -1)))
+        length = loss.detach() ** (1 if rooted else 1 / p)
+        if (length.isfinite() & (length >= blurred * extent)).all():
+            break
+    else:
+        unrolled = arrays.can_branch() or mu.dim <= _MOST_UNROLLED
+        loss = over_lines(partial(slices, _project_alike if unrolled else torch.matmul), each)
+    if mu.grid is None or mu.lost is None:
         return loss
     # The cost of a point mass is convex in its position, so a corner is the worst.
-    corners = lines.new_tensor(list(product(*zip(mu.grid.lower, mu.grid.upper, strict=True))))
+    corners = list(product(*zip(mu.grid.lower, mu.grid.upper, strict=True)))
+    offsets = [(corner - nu.points).mT for corner in torch.tensor(corners, dtype=x.dtype).to(x)]
 
-    def from_corners(part: slice) -> Tensor:
-        costs = [
-            torch.einsum(
-                "...km,...m->...k",
-                absolute_power(lines[part] @ (corner - nu.points).mT, p),
-                nu.shares,
-            )
-            for corner in corners
-        ]
-        return torch.stack(costs, -2)
+    def from_corners(part: Tensor) -> Tensor:
+        return torch.stack([power_mean(part @ z, y_weights, p, rooted) for z in offsets], -2)
 
-    worst = arrays.in_chunks(from_corners, len(lines), numbers * len(corners)).mean(-1).amax(-1)
-    return charge_lost_mass(loss, worst, mu)
+    worst = over_lines(from_corners, len(corners)).amax(-1)
+    return _charge_lost_mass(loss, worst, mu.lost, p, rooted)
+
+
+def _float32_is_exact(x: Tensor, y: Tensor) -> bool:
+    """Return whether no setting, and no backward pass under autocast, can coarsen a product."""
+    if not is_eager(x, y) or x.device.type != "cpu" or x.requires_grad or y.requires_grad:
+        return False
+    settings = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    return settings.fp32_precision in ("none", "ieee")
+
+
+def _project_in_float32(lines: Tensor, columns: Tensor) -> Tensor:
+    with without_autocast(lines.device):
+        return lines.float() @ columns.float()
+
+
+def _project_alike(lines: Tensor, columns: Tensor) -> Tensor:
+    """Return ``lines @ columns``. Unlike BLAS, round a shared outlier alike wherever it stands."""
+    terms = (lines[:, k, None] * columns[..., k, None, :] for k in range(lines.shape[-1]))
+    return reduce(torch.add, terms)
+
+
+def _charge_lost_mass(loss: Tensor, worst: Tensor, lost: Tensor, p: float, rooted: bool) -> Tensor:
+    """Do what ``measures.charge_lost_mass`` does, to the ``p``-th powers."""
+    # At a high order, an excess of mass would otherwise earn more than the whole cost.
+    steepest = loss * _STEEPEST_CHARGE ** (1 / p if rooted else 1)
+    worst = torch.where(lost > 0, worst, worst.minimum(steepest))
+    if not rooted:
+        return (1 - lost) * loss + lost * worst
+    costs = torch.stack(torch.broadcast_tensors(loss, worst), -1)
+    return power_mean(costs, torch.stack([1 - lost, lost], -1), p, rooted)
 
 
 def _match_by_rank(mu: Atoms, nu: Atoms) -> bool:
-    return mu.weights is None and nu.weights is None and mu.size == nu.size
+    # A recording may later be given other sizes.
+    return mu.weights is None and nu.weights is None and not is_recording() and mu.size == nu.size
 
 
-def _ranked_cost(x: Tensor, y: Tensor, p: float) -> Tensor:
-    return absolute_power(arrays.sort_values(x) - arrays.sort_values(y), p).mean(-1)
+def _ranked_cost(x: Tensor, y: Tensor, p: float, rooted: bool) -> Tensor:
+    return power_mean(arrays.sort_values(x) - arrays.sort_values(y), None, p, rooted)
 
 
 def _quantiles(measure: Atoms) -> Quantiles:
@@ -163,14 +219,6 @@ def _quantiles(measure: Atoms) -> Quantiles:
     if measure.grid is None:
         return Quantiles.of_points(points[..., 0], measure.weights)
     return Quantiles.of_cells(measure.grid.edges(0, points.dtype, points.device), measure.shares)
-
-
-def _root(cost: Tensor, p: float, power: bool) -> Tensor:
-    if power or p == 1:
-        return cost.clamp(min=0)
-    # The root's slope is infinite at 0, where 0 is a subgradient.
-    zero = cost <= 0
-    return torch.where(zero, 0.0, torch.where(zero, 1.0, cost) ** (1 / p))
 
 
 def _check_order(p: float) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kernode.controllability.modes import is_differentiated
 from kernode.controllability.spline import STAGES, radau_rule
 from kernode.dynamics.time_grid import Knots
 from kernode.errors import DivergenceError, LimitError
@@ -141,7 +142,7 @@ def _collocate(terms: Terms, state: Tensor, step: float) -> Tensor:
         stages = torch.full_like(known, math.nan)
     if stages is None:
         blocks = (integrals[:, None, :, None] * rate.transpose(0, 1)).reshape(STAGES * dim, -1)
-        system = torch.eye(STAGES * dim).to(blocks) - blocks
+        system = torch.eye(STAGES * dim, dtype=blocks.dtype, device=blocks.device) - blocks
         stages = torch.linalg.solve_ex(system, known.flatten(0, 1))[0].reshape(known.shape)
     return torch.cat([state[None], stages])
 
@@ -156,7 +157,7 @@ def _iterate(integrals: Tensor, rate: Tensor, known: Tensor) -> Tensor | None:
             return None
         converged = bool((size <= EPS * first).all())
         # The series of the gradient can be longer than that of the value, as at A = 0.
-        if converged and not rate.requires_grad:
+        if converged and not is_differentiated(rate):
             break
     return stages if converged else None
 
@@ -180,4 +181,6 @@ def _error(terms: Terms, values: Tensor, length: float, span: float, floor: Tens
 def _allowance(rate: float, start: float, end: float, noise: float) -> float:
     """Return the tolerance, widened by the rounding that no shorter step would remove."""
     of_time = min(8 * EPS * rate * max(abs(start), abs(end)), 1e-7)
-    return _TOLERANCE + of_time + 4 * noise * (1 + min(rate * abs(end - start), 100))
+    of_terms = 4 * noise * (1 + min(rate * abs(end - start), 100))
+    # In half precision that would pass any step, so there the steps do get shorter.
+    return _TOLERANCE + of_time + min(of_terms, max(1e-4, noise))

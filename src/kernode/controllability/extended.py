@@ -8,7 +8,9 @@ from torch import Tensor, nn
 
 from kernode.controllability.coupling import Coupling, monotone_coupling
 from kernode.controllability.hum import least_energy
+from kernode.controllability.modes import common_device, eagerly
 from kernode.controllability.pairs import check_pairs
+from kernode.controllability.plan import apply_matrix
 from kernode.controllability.propagator import Propagator
 from kernode.controllability.weights import Matrix
 from kernode.dynamics import FunctionControl, VectorField
@@ -18,6 +20,7 @@ from kernode.dynamics.time_grid import check_times
 from kernode.errors import InputError, LimitError, check_choice
 from kernode.meanfield import Grid, MeanFieldSolver
 from kernode.meanfield.grid import check_density, check_grid
+from kernode.numerics import widened
 
 MAX_VALUES = 2**26
 
@@ -40,7 +43,7 @@ class ExtendedDensity(NamedTuple):
     @property
     def marginal(self) -> Tensor:
         """The density of ``x1``, ``(N,)``."""
-        return self.coupling.weights @ self.slices
+        return apply_matrix(self.slices.mT, self.coupling.weights).to(self.slices)
 
     def dense(self) -> Tensor:
         """Return all cell averages ``(N, N, N)``, indexed by ``(x1, x2, x3)``."""
@@ -63,6 +66,7 @@ class ExtendedFlow(nn.Module):
         tensor([[2.5000, 1.0000, 4.0000]])
     """
 
+    @eagerly
     def __init__(
         self,
         w: Matrix,
@@ -88,9 +92,10 @@ class ExtendedFlow(nn.Module):
                 f"{tuple(state.shape)}."
             )
         w, biases = self.units(t)
-        velocity = state @ torch.cat([w.mT, biases]).to(state)
+        velocity = apply_matrix(torch.cat([w.mT, biases]).mT, state).to(state)
         return nn.functional.pad(velocity, (0, 2 * self.dim))
 
+    @eagerly
     def particles(self, x0: Tensor, y: Tensor, t: float | None = None) -> Tensor:
         """Return the exact states ``(M, 3 d)`` of pairs ``(M, d)`` at ``t``, or at the end."""
         pairs = check_pairs(x0, y, self.dim, self.units.x0.device, 0.0, None)
@@ -98,6 +103,7 @@ class ExtendedFlow(nn.Module):
         moved = labels @ self.units.state(self.t_final if t is None else t).to(labels)
         return torch.cat([moved, labels], -1).to(pairs.device, pairs.dtype)
 
+    @eagerly
     def density(
         self,
         grid: Grid,
@@ -128,31 +134,35 @@ class ExtendedFlow(nn.Module):
             )
         supply, demand = _masses("source", grid, source), _masses("target", grid, target)
         dtype = torch.promote_types(supply.dtype, demand.dtype)
+        device = common_device(supply, demand)
+        supply, demand = (z.to(device, torch.float64) for z in (supply, demand))
+        supply, demand = supply / supply.sum(), demand / demand.sum()
         cells = len(supply)
         if coupling == "independent":
             _check_size(int(supply.count_nonzero()) * int(demand.count_nonzero()) * cells)
         else:
             _check_size(2 * cells**2)
-        pairs = _couple_cells(supply.double(), demand.double(), coupling)
+        pairs = _couple_cells(supply, demand, coupling)
         pairs = pairs._replace(weights=pairs.weights.to(dtype))
         (end,) = check_times([self.t_final if t is None else t], self.t_start, self.t_final)
         start = pairs.weights.new_zeros(len(pairs.source), cells)
         start.scatter_(1, pairs.source[:, None], 1 / grid.cell_volume)
         if end == self.t_start:
             return ExtendedDensity(grid, pairs, start, start.new_zeros(()))
-        centres = grid.centres(0, dtype, start.device)
+        centres = grid.centres(0, widened(start).dtype, start.device)
         labels = torch.stack([centres[pairs.source], centres[pairs.target]], -1)
         # Nothing moves along x2 or x3, so each of their cells is a problem of its own on the line.
         control = FunctionControl(
             lambda time: self.units(time)[0].to(labels),
-            lambda time: labels @ self.units.bias(time).to(labels),
+            lambda time: apply_matrix(self.units.bias(time).mT, labels),
             t_probe=(self.t_start + end) / 2,
         )
         control.breaks = self.units.breaks
         field = VectorField(control, "identity")
         solver = MeanFieldSolver(field, grid, end, scheme, steps, t_start=self.t_start, paired=True)
         solution = solver.solve(start)
-        return ExtendedDensity(grid, pairs, solution.density, pairs.weights @ solution.outflow)
+        outflow = (pairs.weights * solution.outflow).sum()
+        return ExtendedDensity(grid, pairs, solution.density, outflow)
 
 
 def _check_size(values: int) -> None:
@@ -165,11 +175,11 @@ def _check_size(values: int) -> None:
 
 def _masses(name: str, grid: Grid, density: Tensor) -> Tensor:
     density = check_density(grid, density)
-    if density.ndim != 1 or not (density.min() >= 0 and 0 < density.sum() < torch.inf):
+    if density.ndim != 1 or not (density.min() >= 0 and 0 < density.max() < torch.inf):
         raise InputError(
             f"{name} must be one density {tuple(grid.cells)}: finite, at least 0, and not all 0."
         )
-    return density / density.sum()
+    return density
 
 
 def _couple_cells(supply: Tensor, demand: Tensor, kind: str) -> Coupling:

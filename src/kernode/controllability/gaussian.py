@@ -5,10 +5,14 @@ import math
 import torch
 from torch import Tensor
 
+from kernode.controllability.modes import beyond_autocast, common_device, eagerly
+from kernode.controllability.plan import clamp_time
+from kernode.controllability.propagator import check_constant
 from kernode.dynamics.controls import Control, Time
 from kernode.dynamics.holder import as_float_tensor
 from kernode.dynamics.time_grid import Knots, check_interval
 from kernode.errors import InputError, UnreachableError
+from kernode.losses.scaling import safe_unit
 
 
 class GaussianControl(Control):
@@ -31,13 +35,16 @@ class GaussianControl(Control):
     def forward(self, t: Time) -> tuple[Tensor, Tensor]:
         start, end = self.breaks.times
         # Past the end the straight paths would cross, and adaptive solvers look there.
-        share = min(max((float(t) - start) / (end - start), 0.0), 1.0)
-        identity, shift = torch.eye(self.dim).to(self.map), self.mean1 - self.mean0
-        spread = (1 - share) * identity + share * self.map
-        w = torch.linalg.solve(spread, self.map - identity) / (end - start)
-        return w, shift / (end - start) - w @ (self.mean0 + share * shift)
+        share = (clamp_time(t, start, end) - start) / (end - start)
+        matrix, mean0, mean1 = map(beyond_autocast, (self.map, self.mean0, self.mean1))
+        identity, shift = torch.eye(self.dim).to(matrix), mean1 - mean0
+        spread = (1 - share) * identity + share * matrix
+        w = torch.linalg.solve(spread, matrix - identity) / (end - start)
+        b = shift / (end - start) - w @ (mean0 + share * shift)
+        return w.to(self.map), b.to(self.map)
 
 
+@eagerly
 def gaussian_control(
     mean0: Tensor,
     covariance0: Tensor,
@@ -65,6 +72,8 @@ def gaussian_control(
         >>> float(w), float(b)
         (2.0, 5.0)
     """
+    check_constant("t_start", t_start)
+    check_constant("t_final", t_final)
     times = Knots.parse(check_interval(t_start, t_final), bounding=True)
     mean0, covariance0, lower = _check_gaussian("0", mean0, covariance0)
     mean1, covariance1, other = _check_gaussian("1", mean1, covariance1)
@@ -73,7 +82,11 @@ def gaussian_control(
             f"The Gaussians have dimensions {len(mean0)} and {len(mean1)}. Match them."
         )
     dtype = torch.promote_types(covariance0.dtype, covariance1.dtype)
-    root = _gram_root(lower.mT @ other)
+    device = common_device(mean0, covariance0, mean1, covariance1)
+    mean0, mean1, lower, other = (z.to(device) for z in (mean0, mean1, lower, other))
+    product = lower.mT @ other
+    unit = safe_unit(product.abs().max())
+    root = _gram_root(product / unit) * unit
     half = torch.linalg.solve_triangular(lower, root, upper=False, left=False)
     transport = torch.linalg.solve_triangular(lower.mT, half, upper=True).to(dtype)
     # In the target's own scale, so that a narrow direction counts as much as a wide one.
@@ -113,7 +126,7 @@ def _gram_root(factor: Tensor) -> Tensor:
     vectors, values, _ = torch.linalg.svd(factor.detach())
     root = vectors * values @ vectors.mT
     # Each Newton step adds one order of derivatives, and nothing to the value.
-    for _ in range(2):
+    for _ in range(4):
         residual = factor @ factor.mT - root @ root
         step = vectors.mT @ (residual - residual.detach()) @ vectors / (values + values[:, None])
         root = root + vectors @ step @ vectors.mT

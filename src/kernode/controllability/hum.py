@@ -4,15 +4,17 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
+from kernode.controllability.modes import eagerly
 from kernode.controllability.pairs import Pairs, lengths, verify
 from kernode.controllability.plan import Plan
 from kernode.controllability.propagator import Propagator
 from kernode.controllability.weights import Matrix
 from kernode.errors import Remedy, UnreachableError
+from kernode.losses.scaling import norm
 
 
+@eagerly
 def steer(
     w: Matrix,
     x0: Tensor,
@@ -56,7 +58,7 @@ def steer(
         return least_energy(flow, pairs, gap, pairs.y, gap.new_zeros(()))
     mean_gap = gap.mean(0, keepdim=True)
     outside = gap - mean_gap
-    distance = vector_norm(outside)
+    distance = norm(outside.flatten())
     if not closest and distance > _shared_tolerance(flow, pairs):
         raise UnreachableError(
             f"One bias for all {len(gap)} samples moves only their mean, because their differences "
@@ -116,7 +118,7 @@ def whiten(rows: Tensor, triangle: Tensor) -> Tensor:
 
 def _shared_tolerance(flow: Propagator, pairs: Pairs) -> float:
     """Judge by the targets' spread, so that data far from the origin hides no miss."""
-    spread = vector_norm(lengths(pairs.y - pairs.y.mean(0)))
+    spread = norm(lengths(pairs.y - pairs.y.mean(0)))
     free = pairs.x0.detach().abs() @ flow.backward.values[-1, -1].detach().abs()
-    rounding = 8 * pairs.rounding * vector_norm(lengths(free) + pairs.size)
+    rounding = 8 * pairs.rounding * norm(lengths(free) + pairs.size)
     return float(pairs.rtol * spread + rounding)

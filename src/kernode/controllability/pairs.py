@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from kernode.controllability.plan import Response
 from kernode.dynamics.holder import as_float_tensor
 from kernode.errors import InputError, Remedy, UnreachableError
+from kernode.losses.scaling import norm
 
 
 class Pairs(NamedTuple):
@@ -70,7 +70,8 @@ def check_pairs(
 
 def lengths(rows: Tensor) -> Tensor:
     """Return the Euclidean norm of each row, without a gradient."""
-    return vector_norm(rows.detach(), dim=-1)
+    plain = torch.linalg.vector_norm(rows.detach(), dim=-1)
+    return plain if ((plain > 1e-140) & (plain < 1e140)).all() else norm(rows.detach())
 
 
 def verify(pairs: Pairs, response: Response, amplitudes: Tensor, goal: Tensor) -> Tensor:

@@ -8,11 +8,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from kernode.controllability.modes import beyond_autocast, is_differentiated
 from kernode.controllability.spline import Spline
 from kernode.controllability.weights import TimeMatrix
 from kernode.dynamics.controls import Control, Piece, Time
 from kernode.dynamics.time_grid import Knots, check_times
 from kernode.errors import InputError
+from kernode.numerics import (
+    is_recording,
+    refuse_frozen_branches,
+    transforms,
+)
 
 
 class Response(NamedTuple):
@@ -80,21 +86,20 @@ class Plan(Control):
     def bias(self, t: Time) -> Tensor:
         """Return ``b(t)`` ``(M, d)``. Outside the interval it keeps its value at the end."""
         bias = self._bias(self._clamp(t), self.amplitudes, self.gain.coefficients)
-        return bias.expand(self.x0.shape)
+        return bias.to(self.x0.dtype).expand(self.x0.shape)
 
     def input(self, t: Time) -> Tensor:
         """Return ``u(t)`` ``(M, m)``, of which the bias is ``B(t) u(t)``."""
-        gain = self.gain(self._clamp(t)).to(self.amplitudes)
-        return (self.amplitudes @ gain.mT).expand(len(self.x0), -1)
+        inputs = apply_matrix(self.gain(self._clamp(t)), self.amplitudes)
+        return inputs.to(self.x0.dtype).expand(len(self.x0), -1)
 
     def state(self, t: Time) -> Tensor:
         """Return the exact positions ``(M, d)`` at a time within the interval."""
         # A tensor brings the rounding of its own dtype to the check.
         times = t.detach().reshape(-1) if isinstance(t, Tensor) else [t]
-        self._clamp(t)
-        (time,) = check_times(times, self.breaks.times[0], self.breaks.times[-1])
-        flow = self.flow(time).to(self.x0)
-        return self.x0 @ flow[:, : self.dim].mT + self.amplitudes @ flow[:, self.dim :].mT
+        free, forced = self.flow(self._clamp(t)).tensor_split([self.dim], -1)
+        check_times(times, self.breaks.times[0], self.breaks.times[-1])
+        return (apply_matrix(free, self.x0) + apply_matrix(forced, self.amplitudes)).to(self.x0)
 
     def subset(self, rows: Tensor | Sequence[int] | slice) -> "Plan":
         """Return the plan of some pairs, as for a mini-batch; ``distance`` stays that of all."""
@@ -108,7 +113,8 @@ class Plan(Control):
         return part
 
     def forward(self, t: Time) -> tuple[Tensor, Tensor]:
-        return self._at(self._clamp(t), self.amplitudes, self.gain.coefficients)
+        w, bias = self._at(self._clamp(t), self.amplitudes, self.gain.coefficients)
+        return w.to(self.x0.dtype), bias.to(self.x0.dtype)
 
     def piece(self, start: float, end: float) -> Piece:
         # The views stop the adjoint method from going through the whole solve at every step.
@@ -117,19 +123,39 @@ class Plan(Control):
         low, high = math.nextafter(start + margin, end), math.nextafter(end - margin, start)
         return Piece(lambda t: self._at(min(max(float(t), low), high), *held), held)
 
-    def _at(self, t: float, amplitudes: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+    def _at(self, t: Time, amplitudes: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         bias = self._bias(t, amplitudes, coefficients)
         return self.rate(t).to(bias), bias[0] if self.samples is None else bias
 
-    def _bias(self, t: float, amplitudes: Tensor, coefficients: Tensor) -> Tensor:
-        gain = self.gain.evaluate(coefficients, t).to(amplitudes)
-        return amplitudes @ (gain if self.inputs is None else self.inputs(t).to(gain) @ gain).mT
+    def _bias(self, t: Time, amplitudes: Tensor, coefficients: Tensor) -> Tensor:
+        gain = self.gain.evaluate(coefficients, t)
+        if self.inputs is not None:
+            gain = apply_matrix(self.inputs(t), gain.mT).mT
+        return apply_matrix(gain, amplitudes)
 
-    def _clamp(self, t: Time) -> float:
-        try:
-            time = float(t.detach() if isinstance(t, Tensor) else t)
-        except (TypeError, ValueError, RuntimeError):
-            time = math.nan
-        if math.isnan(time):
-            raise InputError(f"t must be one number, not {t!r}. Loop over several times.")
-        return min(max(time, self.breaks.times[0]), self.breaks.times[-1])
+    def _clamp(self, t: Time) -> Time:
+        return clamp_time(t, self.breaks.times[0], self.breaks.times[-1])
+
+
+def apply_matrix(matrix: Tensor, rows: Tensor) -> Tensor:
+    """Return ``rows @ matrixᵀ`` in the rows' dtype, or float32 if that is wider."""
+    wide = beyond_autocast(rows)
+    return (wide @ matrix.to(wide).mT).to(torch.promote_types(rows.dtype, torch.float32))
+
+
+def clamp_time(t: Time, start: float, end: float) -> Time:
+    """Return the nearest time of the interval: a number, unless it carries a derivative."""
+    what, way_out = "This control", "Give the time as a Python number."
+    if isinstance(t, Tensor) and is_recording():
+        refuse_frozen_branches(what, way_out)
+    try:
+        time = float(t.detach() if isinstance(t, Tensor) else t)
+    except (TypeError, ValueError, RuntimeError):
+        if "Vmap" in transforms():
+            refuse_frozen_branches(what, way_out)
+        time = math.nan
+    if math.isnan(time):
+        raise InputError(f"t must be one number, not {t!r}. Loop over several times.")
+    if isinstance(t, Tensor) and start <= time <= end and is_differentiated(t):
+        return t.reshape(()).double()
+    return min(max(time, start), end)

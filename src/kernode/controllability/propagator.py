@@ -10,12 +10,26 @@ from torch.linalg import vector_norm
 from torch.nn.functional import pad
 
 from kernode.controllability.collocation import Path, Terms, march, panel_times
+from kernode.controllability.modes import common_device
 from kernode.controllability.pairs import Pairs, check_pairs
 from kernode.controllability.plan import Plan, Response
-from kernode.controllability.spline import Spline, radau_rule
+from kernode.controllability.spline import STAGES, Spline, radau_rule
 from kernode.controllability.weights import Matrix, TimeMatrix
 from kernode.dynamics.time_grid import Knots, check_interval
-from kernode.errors import DivergenceError, InputError
+from kernode.errors import DivergenceError, InputError, Remedy, UnsupportedError, check_count
+from kernode.limits import check_fits
+from kernode.numerics import has_tangent, widened
+
+MAX_DIM, MAX_KNOTS = 2_000, 100_000
+
+
+def check_constant(name: str, time: object) -> None:
+    """Raise if a derivative is asked for through a time that is only read as a number."""
+    if isinstance(time, Tensor) and (time.requires_grad or has_tangent(time)):
+        raise UnsupportedError(
+            f"{name} carries no derivative. Detach it, or fix the interval and scale the weights "
+            "by its length."
+        )
 
 
 class Propagator:
@@ -38,6 +52,8 @@ class Propagator:
         knots: Tensor | Sequence[float],
         name: str = "w",
     ) -> None:
+        for what, time in (("t_start", t_start), ("t_final", t_final), ("knots", knots)):
+            check_constant(what, time)
         self.t_start, self.t_final = check_interval(t_start, t_final)
         given = Knots.parse(knots, bounding=False)
         times = (self.t_start, *given.inside(self.t_start, self.t_final), self.t_final)
@@ -54,7 +70,14 @@ class Propagator:
         self.dtype = torch.promote_types(matrices[0].dtype, matrices[-1].dtype)
         self.noise = max(m.noise for m in matrices)
         self.varying = any(m.function is not None for m in matrices)
-        self.identity = torch.eye(self.dim, dtype=torch.float64, device=self.rate.device)
+        device = common_device(*(m(middle) for m in matrices))
+        check_count(f"The size of {name}", self.dim, most=MAX_DIM)
+        panels = check_count("The number of knots", len(times) - 2, 0, MAX_KNOTS) + 1
+        # Both passes keep about a dozen such arrays for each panel.
+        numbers = 6 * (STAGES + 1) * self.dim * (self.dim + matrices[-1].shape[1]) * panels
+        smaller = [Remedy("use a smaller system"), Remedy("pass fewer {}", "knots")]
+        check_fits(f"A system of order {self.dim:,}", 8 * numbers, smaller, device)
+        self.identity = torch.eye(self.dim, dtype=torch.float64, device=device)
 
         path = self.backward = self._march(self._adjoint_terms, self.identity, times[::-1])
         self.adjoint = Spline(path.edges, path.values)
@@ -68,7 +91,7 @@ class Propagator:
 
     def terms(self, times: np.ndarray) -> Terms:
         """Return ``A`` and ``B`` at these times."""
-        rate = self.rate.sample(times)
+        rate = self.rate.sample(times).to(self.identity.device)
         if self.inputs is None:
             return Terms(rate, self.identity.expand_as(rate))
         return Terms(rate, self.inputs.sample(times).to(rate.device))
@@ -107,7 +130,10 @@ class Propagator:
 
     def plan(self, pairs: Pairs, response: Response, shared: bool, **tensors: Tensor) -> Plan:
         """Wrap the results in the dtype, and on the device, of the caller's pairs."""
+        amplitudes = tensors.pop("amplitudes")
         tensors = {name: value.to(pairs.device, pairs.dtype) for name, value in tensors.items()}
+        # The caller never sees these, and in half precision they would spoil every bias.
+        tensors["amplitudes"] = amplitudes.to(widened(tensors["energy"]))
         if not tensors["energy"].isfinite().all():
             raise DivergenceError(f"The control's energy outgrows {pairs.dtype}. Rescale the data.")
         tensors["x0"] = pairs.x0.to(pairs.device, pairs.dtype, copy=True)

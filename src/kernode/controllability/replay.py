@@ -7,14 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kernode.controllability.modes import eagerly
 from kernode.controllability.plan import Plan
-from kernode.controllability.weights import TimeMatrix
+from kernode.controllability.weights import TimeMatrix, as_array
 from kernode.errors import DivergenceError
 
 # An explicit method needs a step for every few time constants.
 _MOST_TIME_CONSTANTS = 200
 
 
+@eagerly
 @torch.no_grad()
 def replay(plan: Plan) -> Tensor:
     """Return where the plan's bias takes its samples ``(M, d)``, integrated by SciPy.
@@ -27,10 +29,10 @@ def replay(plan: Plan) -> Tensor:
         >>> replay(steer([[-1.0]], [[0.0], [1.0]], [[3.0]])).round(decimals=9).tolist()
         [[3.0], [3.0]]
     """
-    parts = [plan.x0.double(), plan.amplitudes.double()]
+    parts = [plan.x0.detach().double(), plan.amplitudes.detach().double()]
     # Columns on the scale of the data let one absolute tolerance serve them all.
     unit = max(float(plan.x0.abs().max()), float(plan.reached.abs().max())) or 1.0
-    scales = torch.cat([part.abs().amax(0) for part in parts]).cpu().numpy() / unit
+    scales = as_array(torch.cat([part.abs().amax(0) for part in parts])) / unit
     scales[scales == 0] = 1.0
     rows = np.eye(len(scales), plan.dim) * scales[:, None]
     for panel in range(len(plan.gain.coefficients)):
@@ -45,13 +47,13 @@ def _advance(plan: Plan, panel: int, rows: np.ndarray, scales: np.ndarray) -> np
     from scipy.integrate import solve_ivp
 
     start, end = plan.gain.edges[panel : panel + 2]
-    length, series = end - start, _array(plan.gain.coefficients[panel])
+    length, series = end - start, as_array(plan.gain.coefficients[panel])
     margin = min(plan.breaks.slack, length / 4)
     low, high = math.nextafter(start + margin, end), math.nextafter(end - margin, start)
 
     # Time counts from the panel's start, or its rounding would blur the bias of a stiff system.
     def sample(matrix: TimeMatrix, elapsed: float) -> np.ndarray:
-        return _array(matrix(min(max(start + elapsed, low), high)))
+        return as_array(matrix(min(max(start + elapsed, low), high)))
 
     def velocity(elapsed: float, flat: np.ndarray) -> np.ndarray:
         angle = math.acos(min(2 * elapsed / length - 1, 1.0))
@@ -86,7 +88,3 @@ def _advance(plan: Plan, panel: int, rows: np.ndarray, scales: np.ndarray) -> np
             "Pass the jumps of the weights as knots, or reduce the weights."
         )
     return solution.y[:, -1].reshape(rows.shape)
-
-
-def _array(matrix: Tensor) -> np.ndarray:
-    return matrix.to("cpu", torch.float64).numpy(force=True)

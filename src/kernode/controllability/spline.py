@@ -1,5 +1,6 @@
 """Piecewise polynomials in time, fitted at Radau nodes and cheap to evaluate."""
 
+import math
 from bisect import bisect_right
 from collections.abc import Sequence
 from functools import cache
@@ -10,6 +11,8 @@ import torch
 from numpy.polynomial import chebyshev, legendre
 from torch import Tensor
 
+from kernode.controllability.modes import beyond_autocast
+from kernode.dynamics.controls import Time
 from kernode.dynamics.holder import TensorHolder
 
 STAGES = 20
@@ -69,15 +72,23 @@ class Spline(TensorHolder):
             values, fit = values.flip(0), fit * (-1.0) ** _DEGREES[:, None]
         self.hold("coefficients", values.new_tensor(fit) @ values.flatten(2))
 
-    def forward(self, t: float) -> Tensor:
+    def forward(self, t: Time) -> Tensor:
         return self.evaluate(self.coefficients, t)
 
-    def evaluate(self, coefficients: Tensor, t: float) -> Tensor:
+    def evaluate(self, coefficients: Tensor, t: Time) -> Tensor:
         """Return the value at ``t``, reading the given view of the coefficients."""
-        index, low, high = self._panel(t)
-        angle = np.arccos(min(max(2 * (t - low) / (high - low) - 1, -1.0), 1.0))
-        basis = torch.from_numpy(np.cos(angle * _DEGREES)).to(coefficients)
-        return (basis @ coefficients[index]).view(self.shape)
+        index, low, high = self._panel(float(t.detach()) if isinstance(t, Tensor) else t)
+        place, series = 2 * (t - low) / (high - low) - 1, beyond_autocast(coefficients[index])
+        if isinstance(place, Tensor):
+            # Unlike the arccosine, the recurrence has derivatives at the ends.
+            terms = [torch.ones_like(place), place]
+            for _ in range(STAGES - 1):
+                terms.append(2 * place * terms[-1] - terms[-2])
+            basis = torch.stack(terms).to(series)
+        else:
+            angle = math.acos(min(max(place, -1.0), 1.0))
+            basis = series.new_tensor([math.cos(angle * k) for k in range(STAGES + 1)])
+        return (basis @ series).view(self.shape)
 
     def sample(self, times: np.ndarray) -> Tensor:
         """Return the values ``(len(times), rows, columns)`` at times within one panel."""

@@ -5,13 +5,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from kernode.controllability.modes import eagerly
 from kernode.controllability.pairs import lengths, verify
 from kernode.controllability.plan import Plan
 from kernode.controllability.propagator import Propagator
 from kernode.controllability.weights import Matrix
 from kernode.errors import Remedy, UnreachableError
+from kernode.losses.scaling import norm
 
 
+@eagerly
 def static_control(
     w: Matrix,
     x0: Tensor,
@@ -48,7 +51,7 @@ def static_control(
     else:
         missed = lengths(gap @ left[:, ~kept])
         if (missed > pairs.rtol * pairs.size).any():
-            distance = float(torch.linalg.vector_norm(missed))
+            distance = float(norm(missed))
             raise UnreachableError(
                 f"No static control exists, to rounding: ∫ R(T, t) dt has rank {int(kept.sum())} "
                 f"of {flow.dim}, as after a full turn of a rotation or with rates far apart, and "

@@ -5,7 +5,9 @@ import torch
 from torch import Tensor
 
 from kernode.controllability.collocation import SMALLEST
+from kernode.controllability.modes import is_differentiated
 from kernode.controllability.propagator import Propagator
+from kernode.losses.scaling import norm
 
 
 def reachable_basis(flow: Propagator) -> Tensor:
@@ -13,8 +15,8 @@ def reachable_basis(flow: Propagator) -> Tensor:
 
     Their gradient is right for changes of the system that keep the rank.
     """
-    basis = _find_basis(flow)
-    if not flow.factor.requires_grad or basis.shape[1] in (0, flow.dim):
+    basis = _find_basis(flow).detach()
+    if not is_differentiated(flow.factor) or basis.shape[1] in (0, flow.dim):
         return basis
     # The same span, written as the basis plus a tilt that is 0 but moves with A and B.
     pushes = _balanced_pushes(flow)
@@ -29,10 +31,11 @@ def _find_basis(flow: Propagator) -> Tensor:
     """An unstable mode can dwarf the others in the Gramian, so that is not consulted."""
     if flow.inputs is None:
         return flow.identity
-    tolerance = max(1e-12, 8 * torch.finfo(flow.dtype).eps)
+    # Half precision's own rounding would dismiss couplings of several percent.
+    tolerance = max(1e-12, 8 * torch.finfo(torch.promote_types(flow.dtype, torch.float32)).eps)
     if not flow.varying:
         terms = flow.terms(np.array([flow.t_start]))
-        basis = _krylov_basis(terms.rate[0], terms.inputs[0], tolerance)
+        basis = _krylov_basis(terms.rate[0].detach(), terms.inputs[0].detach(), tolerance)
     elif (torch.linalg.matrix_rank(flow.backward.inputs, rtol=tolerance) == flow.dim).any():
         return flow.identity
     else:
@@ -55,7 +58,7 @@ def _krylov_basis(rate: Tensor, inputs: Tensor, tolerance: float) -> Tensor:
     """Span ``B, AB, A²B, …`` block by block, since the powers themselves would align."""
     tiny = torch.finfo(rate.dtype).tiny
     rate = rate / torch.linalg.matrix_norm(rate, 2).clamp(min=tiny)
-    basis, block = rate[:, :0], inputs / torch.linalg.vector_norm(inputs, dim=0).clamp(min=tiny)
+    basis, block = rate[:, :0], inputs / norm(inputs.mT).clamp(min=tiny)
     while block.shape[1] and basis.shape[1] < len(rate):
         # A second pass removes what rounding left of the first.
         for _ in range(2):

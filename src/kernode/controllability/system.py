@@ -5,16 +5,17 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.linalg import vector_norm
 
 from kernode.controllability.hum import least_energy
+from kernode.controllability.modes import eagerly
 from kernode.controllability.pairs import check_samples, lengths
 from kernode.controllability.plan import Plan
-from kernode.controllability.propagator import Propagator
+from kernode.controllability.propagator import Propagator, check_constant
 from kernode.controllability.subspace import reachable_basis
 from kernode.controllability.weights import Matrix
 from kernode.dynamics.time_grid import check_times
 from kernode.errors import DivergenceError, Remedy, UnreachableError
+from kernode.losses.scaling import norm
 
 # A singular value this many roundings above 0 is right to about 1%.
 _RESOLUTION = 500
@@ -39,6 +40,7 @@ class LinearSystem:
         (2, 12.0, 6.0)
     """
 
+    @eagerly
     def __init__(
         self,
         A: Matrix,
@@ -84,6 +86,7 @@ class LinearSystem:
         """Whether every state can be taken to every other."""
         return self.rank == self.dim
 
+    @eagerly
     def resolvent(self, t: float | None = None, s: float | None = None) -> Tensor:
         """Return ``R(t, s)`` ``(d, d)``, which takes ``x(s)`` to ``x(t)`` when ``u = 0``.
 
@@ -93,23 +96,26 @@ class LinearSystem:
         start = self.t_start if s is None else self._check_time(s)
         return self._export("The resolvent", self._flow.resolvent(end, start))
 
+    @eagerly
     def adjoint(self, final: Tensor, t: float) -> Tensor:
         """Return ``λ(t)`` ``(M, d)``, where ``λ' = −Aᵀ λ`` and ``λ(t_final)`` is ``final``."""
         final = check_samples("final", final, self.dim)
-        return final @ self._flow.adjoint(self._check_time(t)).mT.to(final)
+        flow = self._flow.adjoint(self._check_time(t))
+        return (final.to(flow) @ flow.mT).to(final)
 
+    @eagerly
     def distance(self, x0: Tensor, y: Tensor) -> Tensor:
         """Return how far ``(M,)`` each target lies from the states that its start can reach."""
         pairs = self._flow.pairs(x0, y, None)
-        return vector_norm(self._outside(self._flow.gap(pairs)), dim=-1).to(
-            pairs.device, pairs.dtype
-        )
+        return norm(self._outside(self._flow.gap(pairs))).to(pairs.device, pairs.dtype)
 
+    @eagerly
     def reachable(self, x0: Tensor, y: Tensor, rtol: float | None = None) -> Tensor:
         """Return whether ``(M,)`` each target can be reached, to ``rtol`` of its pair's size."""
         pairs = self._flow.pairs(x0, y, rtol)
         return lengths(self._outside(self._flow.gap(pairs))) <= pairs.rtol * pairs.size
 
+    @eagerly
     def control(
         self, x0: Tensor, y: Tensor, *, closest: bool = False, rtol: float | None = None
     ) -> Plan:
@@ -127,7 +133,7 @@ class LinearSystem:
         pairs = self._flow.pairs(x0, y, rtol)
         gap = self._flow.gap(pairs)
         outside = self._outside(gap)
-        distance = vector_norm(outside)
+        distance = norm(outside.flatten())
         if not closest and (lengths(outside) > pairs.rtol * pairs.size).any():
             raise UnreachableError(
                 f"The input acts on only {self.rank} of {self.dim} directions, and the targets lie "
@@ -154,6 +160,7 @@ class LinearSystem:
         return values, hidden
 
     def _check_time(self, t: float) -> float:
+        check_constant("A time of a LinearSystem", t)
         return check_times([float(t)], self.t_start, self.t_final)[0]
 
     def _export(self, what: str, value: Tensor) -> Tensor:

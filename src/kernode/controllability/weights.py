@@ -10,13 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from kernode.controllability.modes import common_device, eagerly, in_full_precision
 from kernode.dynamics.controls import Time
 from kernode.dynamics.holder import TensorHolder, as_float_tensor
 from kernode.errors import InputError
+from kernode.numerics import transforms
 
 Matrix: TypeAlias = Tensor | Callable[[Tensor], Any]
 
 
+@eagerly
 def power_weight(omega: float | Tensor, alpha: float | Tensor) -> Callable[[Time], Tensor]:
     """Return the weight ``t ↦ ω t^α``, with values ``(1, 1)`` in float64.
 
@@ -27,6 +30,7 @@ def power_weight(omega: float | Tensor, alpha: float | Tensor) -> Callable[[Time
     return partial(_power, _scalar("omega", omega), _scalar("alpha", alpha))
 
 
+@eagerly
 def exponential_weight(omega: float | Tensor, alpha: float | Tensor) -> Callable[[Time], Tensor]:
     """Return the weight ``t ↦ ω exp(α t)``, with values ``(1, 1)`` in float64.
 
@@ -38,11 +42,18 @@ def exponential_weight(omega: float | Tensor, alpha: float | Tensor) -> Callable
 
 
 def _power(omega: Tensor, alpha: Tensor, t: Time) -> Tensor:
-    return omega * torch.as_tensor(t, dtype=torch.float64) ** alpha
+    omega, alpha, time = _together(omega, alpha, torch.as_tensor(t, dtype=torch.float64))
+    return omega * time**alpha
 
 
 def _exponential(omega: Tensor, alpha: Tensor, t: Time) -> Tensor:
-    return omega * torch.exp(alpha * t)
+    omega, alpha, time = _together(omega, alpha, torch.as_tensor(t, dtype=torch.float64))
+    return omega * torch.exp(alpha * time)
+
+
+def _together(*tensors: Tensor) -> list[Tensor]:
+    device = common_device(*tensors)
+    return [tensor.to(device) for tensor in tensors]
 
 
 def _scalar(name: str, value: float | Tensor) -> Tensor:
@@ -88,13 +99,14 @@ class TimeMatrix(TensorHolder):
         twin._buffers = dict(self._buffers)
         return twin
 
-    def forward(self, t: float) -> Tensor:
+    def forward(self, t: Time) -> Tensor:
         if self.function is None:
             return self.value
-        time = torch.tensor(t, dtype=torch.float64, device="cpu")
+        time = torch.as_tensor(t, dtype=torch.float64, device="cpu")
         if isinstance(self.function, nn.Module):
             time = time.to(next(self.function.parameters(), time))
-        return as_real_tensor(f"{self.name}(t)", self.function(time))
+        with in_full_precision():
+            return as_real_tensor(f"{self.name}(t)", self.function(time))
 
     def sample(self, times: np.ndarray) -> Tensor:
         """Return checked float64 values ``(len(times), *shape)``."""
@@ -121,4 +133,10 @@ def as_real_tensor(name: str, value: Any) -> Tensor:
     parts = [as_real_tensor(name, row) for row in value]
     if len({part.shape for part in parts}) > 1:
         raise InputError(f"{name} must be one matrix, but its parts differ in shape.")
-    return torch.stack(parts)
+    return torch.stack(_together(*parts))
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """Return the values in float64, also under ``torch.func``, whose tensors have no memory."""
+    tensor = tensor.detach().to("cpu", torch.float64)
+    return np.array(tensor.tolist()) if transforms() else tensor.numpy()

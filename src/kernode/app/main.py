@@ -2,7 +2,6 @@
 
 import os
 import re
-import secrets
 import sys
 from dataclasses import asdict
 from difflib import get_close_matches
@@ -10,33 +9,21 @@ from importlib.resources import files
 from pathlib import Path
 
 import hydra
-from hydra.core.config_store import ConfigStore
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from kernode import __version__
 from kernode.app import run_folder
-from kernode.app.job import run_job
+from kernode.app.failures import explain, flush_output
+from kernode.app.job import register, run_job
 from kernode.app.schema import PATH_KEYS, Config, flatten
-from kernode.errors import InputError, KernodeError
+from kernode.errors import InputError
 
 _GROUPS = ("experiment", "model", "data", "loss", "trainer", "launcher")
 _EXTRAS = {"joblib": "joblib", "submitit": "slurm"}
-
-
-def register() -> None:
-    """Tell Hydra of the schema and of the resolver that keeps run folders apart."""
-    ConfigStore.instance().store(name="schema", node=Config)
-    OmegaConf.register_new_resolver(
-        "unique_id", lambda: secrets.token_hex(3), use_cache=True, replace=True
-    )
-
-
-@hydra.main(config_path="pkg://kernode.conf", config_name="config", version_base="1.3")
-def _launch(config: DictConfig) -> float | None:
-    return run_job(config)
+_launch = hydra.main("pkg://kernode.conf", "config", version_base="1.3")(run_job)
 
 
 def main() -> None:
@@ -62,8 +49,12 @@ def main() -> None:
         sys.exit(130)
     except (HydraException, OmegaConfBaseException) as error:
         sys.exit(f"kernode: {_explain(error)}")
-    except (KernodeError, OSError) as error:
-        sys.exit(f"kernode: {error}")
+    except Exception as error:
+        if message := explain(error, "Then repeat the command."):
+            sys.exit(f"kernode: {message}")
+        raise
+    finally:
+        flush_output()
 
 
 def _prepare(arguments: list[str]) -> list[str]:

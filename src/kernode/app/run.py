@@ -9,10 +9,10 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from kernode.app.board import Board
 from kernode.app.checkpoint import Checkpoint, digest
+from kernode.app.meter import Meter
 from kernode.app.run_folder import CHECKPOINT_FILE
 from kernode.app.schema import Config, flatten
 from kernode.app.summary import headline, table
@@ -40,11 +40,13 @@ class Run:
         self.board = Board(folder)
         for step, scalars in self.checkpoint.history:
             self.board.scalars(step, scalars)
+        self._meter = Meter()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self._meter.close()
         self.board.close()
 
     def depends_on(self, *data: Tensor) -> None:
@@ -58,33 +60,32 @@ class Run:
         self.checkpoint.data_digest = found
 
     def train(self, trainer: Trainer, objective: FlowObjective, start: Tensor | None) -> Result:
-        """Train with curves, a progress bar and checkpoints, going on from a saved state."""
+        """Train with curves, progress and checkpoints, going on from a saved state."""
         history = self.checkpoint.history
+        done = history[-1][0] if history else 0
         if history:
-            log.info("Resuming after step %d.", history[-1][0])
-        bar = tqdm(desc=self.config.trainer.name, unit=" steps", disable=None, leave=False)
+            log.info("Resuming after step %d.", done)
 
         def record(progress: Progress) -> None:
             scalars = dict(progress.metrics)
             if progress.loss is not None:
                 scalars["loss"] = progress.loss
-            bar.set_postfix(scalars, refresh=False)
-            bar.update(progress.step - bar.n)
-            scalars.update(_control_curves(objective.space, progress.x))
+            self._meter.advance(progress.step, progress.total, scalars)
+            scalars = scalars | _control_curves(objective.space, progress.x)
             scalars = {f"train/{name}": float(value) for name, value in scalars.items()}
             self.board.scalars(progress.step, scalars)
             self.checkpoint.record(progress.step, scalars, progress.state)
 
         try:
-            return trainer.fit(
-                objective,
-                start=start,
-                seed=self.config.seed,
-                callback=record,
-                state=self.checkpoint.state,
-            )
+            with self._meter.training(self.config.trainer.name, done):
+                return trainer.fit(
+                    objective,
+                    start=start,
+                    seed=self.config.seed,
+                    callback=record,
+                    state=self.checkpoint.state,
+                )
         finally:
-            bar.close()
             self.checkpoint.save()
 
     def curve(self, name: str) -> tuple[list[int], list[float]]:

@@ -1,6 +1,6 @@
 """Results as text: the lines that end a run, and the table that ends a sweep."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ _SWEEP_FIGURES = (
     "w2",
     "terminal_error",
     "seconds",
+    "error",
 )
 
 
@@ -52,16 +53,23 @@ def _cell(value: Any) -> str:
     return "" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def sweep_rows(sweep: Path) -> list[list[Any]]:
-    """Return a header and one row for each job: its status, what was varied, and its figures."""
-    folders = [file.parents[1] for file in sweep.glob("**/.hydra/overrides.yaml")]
-    folders.sort(key=lambda folder: (len(folder.name), str(folder)))
+def sweep_rows(
+    sweep: Path, lost: Mapping[Path, tuple[list[str], str]] | None = None
+) -> list[list[Any]]:
+    """Return a header and one row for each job: its status, what was varied, and its figures.
+
+    ``lost`` gives the overrides and the fate of jobs whose folders may tell neither.
+    """
+    lost = lost or {}
+    found = {file.parents[1] for file in sweep.glob("**/.hydra/overrides.yaml")}
+    folders = sorted({*found, *lost}, key=lambda folder: (len(folder.name), str(folder)))
     overrides, results = [], []
     for folder in folders:
-        listed: Any = OmegaConf.to_container(OmegaConf.load(folder / ".hydra/overrides.yaml"))
+        listed, reason = lost.get(folder) or _record(folder)
         overrides.append(dict(item.partition("=")[::2] for item in listed))
-        failed = (folder / run_folder.ERROR_FILE).exists()
-        results.append({} if failed else run_folder.load_results(folder) or {})
+        first_sentence = reason.partition("\n")[0].partition(". ")[0].rstrip(".")
+        finished = None if reason else run_folder.load_results(folder)
+        results.append(finished or {"error": first_sentence or "It did not finish"})
     keys = dict.fromkeys(key for job in overrides for key in job)
     varied = [key for key in keys if len({job.get(key) for job in overrides}) > 1]
     figures = [key for key in _SWEEP_FIGURES if any(key in job for job in results)]
@@ -69,10 +77,18 @@ def sweep_rows(sweep: Path) -> list[list[Any]]:
     rows = [
         [
             str(folder.relative_to(sweep)),
-            "done" if found else "failed",
+            "failed" if "error" in result else "done",
             *(job.get(key) for key in varied),
-            *(found.get(key) for key in figures),
+            *(result.get(key) for key in figures),
         ]
-        for folder, job, found in zip(folders, overrides, results, strict=True)
+        for folder, job, result in zip(folders, overrides, results, strict=True)
     ]
     return [header, *rows]
+
+
+def _record(folder: Path) -> tuple[list[str], str]:
+    """Return a job's overrides, and its error if it left one."""
+    listed = OmegaConf.to_container(OmegaConf.load(folder / ".hydra/overrides.yaml")) or ()
+    error = folder / run_folder.ERROR_FILE
+    reason = (error.read_text("utf-8", "replace") or "It failed") if error.exists() else ""
+    return [str(item) for item in listed], reason

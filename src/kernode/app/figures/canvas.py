@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from matplotlib.image import imsave
 
-from kernode.files import atomic_write
+from kernode.files import atomic_write, writing
 
 log = logging.getLogger(__name__)
 # DejaVu has no East Asian letters; these fill in where they are installed.
@@ -24,22 +24,23 @@ _FALLBACK_FONTS = ("Noto Sans CJK JP", "Noto Sans CJK SC", "Arial Unicode MS", "
 def render(file: Path, draw: Callable[..., None], *data: Any) -> np.ndarray:
     """Call ``draw(figure, *data)``, save the PNG, and return its ``(H, W, 3)`` pixels."""
     installed = {font.name for font in fontManager.ttflist}
-    style: Any = {
-        # A column called "$ per $" is text, not a formula.
-        "text.parse_math": False,
-        "text.usetex": False,
-        "axes.formatter.use_mathtext": False,
-        "font.family": ["DejaVu Sans", *(name for name in _FALLBACK_FONTS if name in installed)],
-        "font.size": 10,
-        "axes.spines.top": False,
-        "axes.spines.right": False,
-        "legend.fontsize": 9,
-    }
-    with (
-        matplotlib.rc_context(style),
-        warnings.catch_warnings(record=True) as caught,
-        torch.no_grad(),
-    ):
+    style = matplotlib.rc_context(
+        {
+            # A column called "$ per $" is text, not a formula.
+            "text.parse_math": False,
+            "text.usetex": False,
+            "axes.formatter.use_mathtext": False,
+            "font.family": [
+                "DejaVu Sans",
+                *(name for name in _FALLBACK_FONTS if name in installed),
+            ],
+            "font.size": 10,
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "legend.fontsize": 9,
+        }
+    )
+    with style, warnings.catch_warnings(record=True) as caught, torch.no_grad():
         warnings.simplefilter("always")
         figure = Figure(dpi=110, layout="constrained")
         canvas = FigureCanvasAgg(figure)
@@ -48,7 +49,8 @@ def render(file: Path, draw: Callable[..., None], *data: Any) -> np.ndarray:
     if any("missing from font" in str(warning.message) for warning in caught):
         log.warning("%s shows some letters as boxes. Install a font that has them.", file.name)
     pixels = np.asarray(canvas.buffer_rgba())[..., :3].copy()
-    file.parent.mkdir(exist_ok=True)
+    with writing(file):
+        file.parent.mkdir(exist_ok=True)
     with atomic_write(file) as stream:
         imsave(stream, pixels, format="png")
     return pixels

@@ -10,8 +10,7 @@ from contextlib import redirect_stderr
 import submitit
 from hydra.core.singleton import Singleton
 from hydra.core.utils import JobReturn
-from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf
-from hydra_plugins.hydra_submitit_launcher.submitit_launcher import BaseSubmititLauncher
+from hydra_plugins.hydra_submitit_launcher import config, submitit_launcher  # type: ignore
 from omegaconf import DictConfig
 from submitit.core.utils import FailedJobError, FailedSubmissionError, UncompletedJobError
 
@@ -23,7 +22,7 @@ log = logging.getLogger(__name__)
 _GPU_KEYS = ("gpus_per_node", "gpus_per_task", "gres", "additional_parameters")
 
 
-class SlurmLauncher(BaseSubmititLauncher, SparingLauncher):
+class SlurmLauncher(submitit_launcher.BaseSubmititLauncher, SparingLauncher):
     """Submits one array for each number of GPUs that the jobs need."""
 
     _EXECUTOR = "slurm"
@@ -79,7 +78,7 @@ class SlurmLauncher(BaseSubmititLauncher, SparingLauncher):
         return int(device == "auto" and self._EXECUTOR == "local")
 
     def _executor(self, gpus: int | None) -> submitit.AutoExecutor:
-        shared = BaseQueueConf.__dataclass_fields__
+        shared = config.BaseQueueConf.__dataclass_fields__
         given = {**self.params, **({"gpus_per_node": gpus} if gpus else {})}
         settings = {k if k in shared else f"{self._EXECUTOR}_{k}": v for k, v in given.items()}
         opening = {k: settings.pop(k) for k in list(settings) if k.endswith("max_num_timeout")}
@@ -90,9 +89,9 @@ class SlurmLauncher(BaseSubmititLauncher, SparingLauncher):
             executor.parameters["visible_gpus"] = os.environ["CUDA_VISIBLE_DEVICES"].split(",")
         return executor
 
-    def _await(self, config: DictConfig, job: "submitit.Job[JobReturn] | str") -> JobReturn:
+    def _await(self, composed: DictConfig, job: "submitit.Job[JobReturn] | str") -> JobReturn:
         if isinstance(job, str):
-            return self.give_up(config, job)
+            return self.give_up(composed, job)
         try:
             if self._EXECUTOR == "local":
                 # Only a cluster's file system needs time to show a result.
@@ -105,7 +104,7 @@ class SlurmLauncher(BaseSubmititLauncher, SparingLauncher):
             reason = "Its process was killed, as by lack of memory or time"
             if self._EXECUTOR == "slurm":
                 reason = f"Slurm job {job.job_id} ended as {job.state}"
-        return self.give_up(config, f"{reason}. See {job.paths.stderr}.")
+        return self.give_up(composed, f"{reason}. See {job.paths.stderr}.")
 
 
 class LocalLauncher(SlurmLauncher):

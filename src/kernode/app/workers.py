@@ -68,7 +68,7 @@ class WorkerLauncher(SparingLauncher):
             raise InputError("hydra.launcher.n_jobs=0 runs nothing. Use -1 for one on each core.")
         self._count, self._timeout, self._threads = 1, timeout or math.inf, None
         if n_jobs not in (1, None):
-            import joblib
+            import joblib  # type: ignore[import-untyped]
 
             self._count = joblib.effective_n_jobs(n_jobs)
             self._threads = max(joblib.cpu_count() // self._count, 1)

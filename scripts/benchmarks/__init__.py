@@ -1,1 +1,1 @@
-"""Benchmark suites. Each public module has a ``main(argv)`` that prints Markdown tables."""
+"""Benchmark suites. Each public module or folder has a ``main(argv)`` that prints tables."""

@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC, SVR
 
-from benchmarks._report import header, row, spread
+from benchmarks._shared.report import header, row, spread
 from kernode.app.main import main as kernode
 from kernode.data import builtin_table, read_table, split_rows
 

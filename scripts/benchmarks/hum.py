@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 import kernode as kn
-from benchmarks._report import fitted_order, header, row
-from benchmarks.reader import peak_megabytes
+from benchmarks._shared.memory import peak_megabytes
+from benchmarks._shared.report import fitted_order, header, row
 from kernode.controllability import ExtendedFlow, replay, static_control, steer
 from kernode.losses import GridMeasure, wasserstein
 from kernode.meanfield import SCHEMES, density_from_distribution

@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal, Normal
 
 import kernode as kn
-from benchmarks._report import duration, fitted_order, header, row
-from benchmarks._speed_rows_density import pyclaw_shift
+from benchmarks._shared.report import duration, fitted_order, header, row
+from benchmarks.speed.rows.density import pyclaw_shift
 from kernode.losses import GridMeasure, wasserstein
 from kernode.meanfield import (
     BOUNDARIES,

@@ -3,7 +3,6 @@
 import argparse
 import importlib
 import multiprocessing
-import resource
 import sys
 import tempfile
 import time
@@ -13,6 +12,9 @@ from zlib import crc32
 
 import numpy as np
 import pandas as pd
+
+from benchmarks._shared.memory import peak_megabytes
+from benchmarks._shared.report import header, row
 
 INPUTS = ["a", "b", "c", "d"]
 MARKS = {"CSV": (",", "."), "CSV, decimal commas": (";", ","), "Text, spaces": (" ", ".")}
@@ -37,14 +39,6 @@ def write_sample(path: Path, rows: int, form: str) -> None:
             frame.to_parquet(file)
         else:
             frame.to_excel(file, index=False, engine="openpyxl")
-
-
-def peak_megabytes() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # On Linux, getrusage would report the parent's peak if that is higher.
-        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
-    unit = 2**20 if sys.platform == "darwin" else 2**10
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
 
 
 def read_with_pandas(path: Path, form: str) -> pd.DataFrame:
@@ -77,10 +71,8 @@ def main(argv: list[str]) -> None:
     parser.add_argument("--rows", type=int, default=10**6, help="a workbook gets a tenth of them")
     parser.add_argument("--formats", nargs="+", choices=FORMATS, default=FORMATS)
     options = parser.parse_args(argv)
-    print(
-        "| File | Rows | MiB | kernode s | Peak MiB | Time growth | Memory growth | pandas s "
-        "| pandas peak MiB |\n|---|" + "--:|" * 8
-    )
+    columns = "kernode s", "Peak MiB", "Time growth", "Memory growth", "pandas s", "pandas peak MiB"
+    header("File", "Rows", "MiB", *columns)
     # A fresh process for each figure, since a peak never comes down again.
     context = multiprocessing.get_context("spawn")
     with (
@@ -99,9 +91,9 @@ def main(argv: list[str]) -> None:
             )
             if ours[2] != peer[2]:
                 sys.exit(f"kernode and pandas read different values from the {form} file.")
-            print(
-                f"| {form} | {rows:,} | {path.stat().st_size / 2**20:.0f} | {ours[0]:.2f} "
-                f"| {ours[1]:.0f} | {ours[0] / small[0]:.1f} | {ours[1] / max(small[1], 1):.1f} "
-                f"| {peer[0]:.2f} | {peer[1]:.0f} |",
-                flush=True,
+            row(
+                *(form, f"{rows:,}", f"{path.stat().st_size / 2**20:.0f}"),
+                *(f"{ours[0]:.2f}", f"{ours[1]:.0f}"),
+                *(f"{ours[0] / small[0]:.1f}", f"{ours[1] / max(small[1], 1):.1f}"),
+                *(f"{peer[0]:.2f}", f"{peer[1]:.0f}"),
             )

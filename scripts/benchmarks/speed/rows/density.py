@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr
 
-from benchmarks._speed_harness import Contender, Row, Scaling
+from benchmarks.speed.harness import Contender, Row, Scaling
 
 _LENGTH, _WIDTH = 3.0, 0.1
 _L1_TARGET = 1e-4

@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks._optimisers_contenders import CONTENDERS, Contender, botorch_process
-from benchmarks._optimisers_problems import Problem, hidden_control, microscopic
-from benchmarks._report import duration, header, row, spread
+from benchmarks._shared.report import duration, header, row, spread
+from benchmarks.optimisers.contenders import CONTENDERS, Contender, botorch_process
+from benchmarks.optimisers.problems import Problem, hidden_control, microscopic
 from kernode.surrogate import KernelInterpolant, LossSurrogate, space_filling
 
 TOLERANCE = 1e-6

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks._speed_harness import Contender, Row, Scaling
+from benchmarks.speed.harness import Contender, Row, Scaling
 
 # The arithmetic in one activation, as the kernels compute it; a comparison is none.
 _ACTIVATION_FLOPS = {"relu": 0, "tanh": 25}

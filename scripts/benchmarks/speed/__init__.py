@@ -10,9 +10,9 @@ from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks import _report as report
-from benchmarks._report import duration
-from benchmarks._speed_harness import Measurement, Row, Scaling, collect, disagreement, measure
+from benchmarks._shared import report
+from benchmarks._shared.report import duration
+from benchmarks.speed.harness import Measurement, Row, Scaling, collect, disagreement, measure
 
 _ROUNDS, _TOO_LONG_TO_REPEAT = 3, 1.5
 _COLUMNS = (
@@ -42,7 +42,7 @@ def main(argv: list[str]) -> None:
 
     import torch
 
-    from benchmarks._speed_peak import peak_flops
+    from benchmarks.speed.peak import peak_flops
 
     devices = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
     peak = peak_flops()

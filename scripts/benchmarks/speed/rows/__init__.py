@@ -1,0 +1,1 @@
+"""The rows of the speed suite: every module here is collected."""

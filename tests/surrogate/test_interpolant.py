@@ -59,7 +59,8 @@ def test_the_fit_stays_exact_above_800_points_and_far_from_the_origin(rand):
 
 
 def test_repeated_points_are_averaged():
-    fit = KernelInterpolant(gamma=1.0).fit([[0.0], [0.0], [1.0]], [1.0, 3.0, 5.0])
+    with pytest.warns(UserWarning, match="residual is 1"):
+        fit = KernelInterpolant(gamma=1.0).fit([[0.0], [0.0], [1.0]], [1.0, 3.0, 5.0])
     assert fit.predict([[0.0], [1.0]]).tolist() == pytest.approx([2, 5])
     assert fit.residual == pytest.approx((2 / 3) ** 0.5)
 

@@ -1,7 +1,6 @@
 """Choose points in the trust region by a lower confidence bound."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,7 +15,8 @@ _CANDIDATES = 128
 class Acquisition:
     """Steps ``v`` in the unit ball, which stand for the points ``centre + v * radii``."""
 
-    def __init__(self, model: LocalModel, centre: Tensor, radius: float) -> None:
+    def __init__(self, model: LocalModel, centre: Tensor, radius: float, limits: Tensor) -> None:
+        self.low, self.high = limits
         self.model, self.centre, self.posterior = model, centre, model.posterior
         # The region is longer along slow axes, but less so than their length scales alone say.
         logs = self.posterior.lengths.log()
@@ -24,10 +24,10 @@ class Acquisition:
         self.stretch = shape * radius / model.extent
         self.radii = shape * radius
         self.anchor = model.coordinates(centre)
-        # Linear limits ``v @ normals <= room``: the cube's faces, and halfway to each failure.
+        # Linear limits ``v @ normals <= room``: the box's faces, and halfway to each failure.
         walls = self.steps(model.walls)
         normals = torch.cat([self.radii.diag(), -self.radii.diag(), walls.T], dim=1)
-        room = torch.cat([1 - centre, centre, walls.square().sum(1) / 2])
+        room = torch.cat([self.high - centre, centre - self.low, walls.square().sum(1) / 2])
         sizes = normals.norm(dim=0)
         near = room < sizes
         self.normals, self.room = (normals / sizes)[:, near], (room / sizes)[near]
@@ -36,14 +36,14 @@ class Acquisition:
         self.level = float(self.posterior.mean(self.anchor[None]))
 
     def steps(self, points: Tensor) -> Tensor:
-        """Return the steps that lead to points of the unit cube."""
+        """Return the steps that lead to points in the search's frame."""
         return (self.model.coordinates(points) - self.anchor) / self.stretch
 
     def point(self, step: Tensor) -> Tensor:
         """Return the point that a step leads to; one next to a face lands on it."""
-        point = (self.centre + step * self.radii).clamp(0, 1)
-        snap = 1e-7 * self.radii
-        return torch.where((point < snap) | (point > 1 - snap), point.round(), point)
+        point, snap = self.centre + step * self.radii, 1e-7 * self.radii
+        point = point.where(point >= self.low + snap, self.low)
+        return point.where(point <= self.high - snap, self.high)
 
     def reserve(self, step: Tensor) -> None:
         """Shrink the variance as if ``step`` had been evaluated; the mean stays."""
@@ -70,7 +70,7 @@ class Acquisition:
         dim = len(self.centre)
         steps = torch.from_numpy(rng.standard_normal((_CANDIDATES, dim))).clone()
         steps *= torch.from_numpy(rng.random((_CANDIDATES, 1))) / steps.norm(dim=1, keepdim=True)
-        steps = self.steps((self.centre + steps * self.radii).clamp(0, 1))
+        steps = self.steps((self.centre + steps * self.radii).clamp(self.low, self.high))
         over = ((steps @ self.normals) / (self.room + 1e-9)).clamp_min(0)
         over = torch.cat([over, steps.norm(dim=1, keepdim=True)], dim=1).amax(1, keepdim=True)
         return steps / over.clamp_min(1)
@@ -99,11 +99,11 @@ class Acquisition:
             return (float(score[0]) - self.level) / scale, slope / scale
 
         normals, room = self.normals.numpy().T, self.room.numpy()
-        limits: dict[str, Any] = {
-            "type": "ineq",
-            "fun": lambda v: np.append(room - normals @ v, 1 - v @ v),
-            "jac": lambda v: np.vstack([-normals, -2 * v]),
-        }
+
+        def slack(v: np.ndarray) -> np.ndarray:
+            return np.append(room - normals @ v, 1 - v @ v)
+
+        limits = {"type": "ineq", "fun": slack, "jac": lambda v: np.vstack([-normals, -2 * v])}
         # The mean is no more exact than the rounding of its terms.
         rounding = 1e-15 * float(self.alpha.norm()) / scale
         options = {"maxiter": 40, "ftol": max(1e-10, rounding)}
@@ -112,7 +112,7 @@ class Acquisition:
         )
         if (
             np.isfinite(found.x).all()
-            and limits["fun"](found.x).min() > -1e-2
+            and slack(found.x).min() > -1e-2
             and found.fun * scale <= scores.min()
         ):
             return torch.tensor(found.x)

@@ -1,17 +1,20 @@
 """Argument checks. Each returns float64 tensors on the CPU, where the small GP algebra runs."""
 
 import math
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from kernode.errors import InputError, LimitError
+from kernode.errors import InputError, LimitError, Remedy, check_count
+from kernode.limits import check_fits
 
 #: The most values and partial derivatives that one GP takes; its cost grows with their cube.
 MAX_OBSERVATIONS = 2000
+#: The most coordinates of a point, fixed ones included.
+MAX_PARAMETERS = 100_000
 
 
 def as_double(name: str, value: Any) -> Tensor:
@@ -24,19 +27,15 @@ def as_double(name: str, value: Any) -> Tensor:
         ) from None
     if given.is_complex():
         raise InputError(f"{name} must be real, not complex.")
+    if given.numel() > 2**20:
+        check_fits(f"A copy of {name}", 16 * given.numel(), [Remedy("pass fewer numbers")])
     return given.detach().to("cpu", torch.float64, copy=True).contiguous()
 
 
-def device_of(value: Any) -> torch.device:
-    """Return the device of a tensor, and the CPU for anything else."""
-    return value.device if isinstance(value, Tensor) else torch.device("cpu")
-
-
-def check_count(name: str, value: int, least: int = 1) -> int:
-    """Return ``value``, or raise unless it is a whole number of at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
+def device_of(*values: Any) -> torch.device:
+    """Return the first device among the tensors that is not the CPU, or else the CPU."""
+    devices = (value.device for value in values if isinstance(value, Tensor))
+    return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
 
 
 def check_noise(noise: float) -> float:
@@ -65,6 +64,7 @@ def check_data(points: Any, values: Any, dim: int | None = None) -> tuple[Tensor
             f"{tuple(x.shape)} and values {tuple(y.shape)}."
         )
     check_size(len(x))
+    check_count("The number of parameters", x.shape[1], most=MAX_PARAMETERS)
     check_finite("points", x)
     check_finite("values", y)
     return x, y
@@ -85,8 +85,3 @@ def check_query(query: Any, dim: int) -> Tensor:
     if x.ndim == 0 or x.shape[-1] != dim:
         raise InputError(f"query must have shape (Q, {dim}); got {tuple(x.shape)}.")
     return x
-
-
-def not_fitted(owner: object) -> InputError:
-    """Return the error for a model that is used before ``fit``."""
-    return InputError(f"This {type(owner).__name__} has no data. Call fit(points, values) first.")

@@ -6,9 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kernode.errors import InputError
-from kernode.surrogate.checks import as_double, check_count, device_of
+from kernode.errors import InputError, Remedy, check_count
+from kernode.limits import check_fits
+from kernode.surrogate.checks import MAX_PARAMETERS, as_double, device_of
 
+#: The most points in a design.
+MAX_DESIGN = 10_000_000
 _MOST_OPTIMISED = 500
 
 
@@ -16,13 +19,14 @@ class Box:
     """Checked bounds, and the map between them and the unit cube of the free parameters."""
 
     def __init__(self, lower: Any, upper: Any) -> None:
-        self.device = device_of(lower)
+        self.device = device_of(lower, upper)
         self.lower, self.upper = as_double("lower", lower), as_double("upper", upper)
         if self.lower.ndim != 1 or self.lower.shape != self.upper.shape or not len(self.lower):
             raise InputError(
                 "lower and upper must both have shape (n,), one bound for each parameter; got "
                 f"{tuple(self.lower.shape)} and {tuple(self.upper.shape)}."
             )
+        check_count("The number of parameters", len(self.lower), most=MAX_PARAMETERS)
         span = self.upper - self.lower
         if bad := (~(span.isfinite() & (span >= 0))).nonzero().flatten().tolist():
             raise InputError(
@@ -35,7 +39,10 @@ class Box:
 
     def to_unit(self, points: Tensor) -> Tensor:
         """Map ``(..., n)`` to the unit cube, dropping the fixed parameters."""
-        return (points - self.lower.to(points))[..., self.free] / self.width.to(points)
+        offsets = points - self.lower.to(points)
+        if len(self.width) < self.dim:
+            offsets = offsets[..., self.free]
+        return offsets / self.width.to(points)
 
     def from_unit(self, unit: Tensor) -> Tensor:
         """Map ``(P, free)`` to ``(P, n)``; the cube's faces land exactly on the bounds."""
@@ -61,7 +68,7 @@ def latin_hypercube(count: int, dim: int, rng: np.random.Generator) -> Tensor:
 
 
 def space_filling(lower: Any, upper: Any, count: int, seed: int = 0) -> Tensor:
-    """Return ``count`` well spread float64 points ``(count, n)``, on the device of ``lower``.
+    """Return ``count`` well spread float64 points ``(count, n)``, on the bounds' device.
 
     They form a Latin hypercube whose levels include both bounds.
 
@@ -71,5 +78,6 @@ def space_filling(lower: Any, upper: Any, count: int, seed: int = 0) -> Tensor:
     """
     box = Box(lower, upper)
     rng = np.random.default_rng(check_count("seed", seed, least=0))
-    unit = latin_hypercube(check_count("count", count), len(box.width), rng)
-    return box.from_unit(unit).to(box.device)
+    count = check_count("count", count, most=MAX_DESIGN)
+    check_fits("The design", 40 * count * box.dim, [Remedy("lower {}", "count")])
+    return box.from_unit(latin_hypercube(count, len(box.width), rng)).to(box.device)

@@ -1,10 +1,20 @@
-"""Stationary kernels, and the covariances of a function's values and partial derivatives."""
+"""Stationary kernels, and the covariances of a function's values and partial derivatives.
+
+GPyTorch's kernels (1.15, float64) expand the square of a distance, which cancels. On 100 points,
+half of them in a cluster one length scale wide, their entries are off by 1e-10 at a length of 1e-3
+and 1e-6 at 1e-5; these by 4e-14 and 3e-12. Its Gaussian matrix then factorises only with a nugget
+of 1e-11 or 1e-7, against 1e-15, and so cannot interpolate. It also has no derivative observations
+for Matérn 3/2, and takes three times as long for the single rows that the search asks for.
+"""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+from kernode.numerics import is_eager, is_recording
 
 #: Maps a squared distance ``s`` and an order (0, 1 or 2) to that derivative of the kernel in ``s``.
 Profile = Callable[[Tensor, int], Tensor]
@@ -52,13 +62,19 @@ class Sites(NamedTuple):
     axes: Tensor | None = None
 
 
+def _is_watched(*tensors: Tensor) -> bool:
+    """Return whether derivatives of any kind may be asked for."""
+    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return tracked or not is_eager(*tensors)
+
+
 def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     """Return ``(A, B)``. Coordinates are subtracted, as ``|a|² + |b|² − 2 a·b`` would cancel."""
-    if a.numel() * len(b) <= 2**15:
+    if not is_recording() and a.numel() * len(b) <= 2**15:
         return (a[:, None] - b).square().sum(-1)
-    if (a.requires_grad or b.requires_grad) and torch.is_grad_enabled():
-        # cdist has no second derivative.
-        return sum((a[:, j, None] - b[:, j]).square() for j in range(a.shape[1]))  # type: ignore[return-value]
+    if _is_watched(a, b):
+        # cdist has neither a second derivative nor a forward mode.
+        return reduce(torch.add, ((a[:, j, None] - b[:, j]).square() for j in range(a.shape[1])))
     return torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist").square()
 
 
@@ -66,13 +82,17 @@ def covariance(kernel: str, a: Sites, b: Sites, lengths: Tensor) -> Tensor:
     """Return the prior covariance ``(A, B)`` of two sets of observations, for unit variance."""
     profile = PROFILES[kernel]
     s = squared_distances(a.points / lengths, b.points / lengths)
+    plain = profile(s, 0)
+    if kernel != "gaussian" and _is_watched(s):
+        # Autograd loses the curvature at a data point in the square root; the tangent keeps it.
+        plain = torch.where(s < 1e-14, 1 + s * profile(s.new_zeros(()), 1), plain)
     if a.axes is None and b.axes is None:
-        return profile(s, 0)
+        return plain
     value_a, pull_a = _half_slopes(a, b.points, lengths)
     value_b, pull_b = _half_slopes(b, a.points, lengths)
     value_b, pull_b = value_b.T, pull_b.T
     first = 2 * profile(s, 1)
-    result = profile(s, 0) * (value_a * value_b) + first * (pull_a * value_b + pull_b * value_a)
+    result = plain * (value_a * value_b) + first * (pull_a * value_b + pull_b * value_a)
     if a.axes is None or b.axes is None:
         return result
     same_axis = (a.axes[:, None] == b.axes) * (1 - value_a) / lengths[a.axes, None].square()
@@ -93,7 +113,7 @@ def _half_slopes(sites: Sites, others: Tensor, lengths: Tensor) -> tuple[Tensor,
     """Return 1 for each value ``(R, 1)``, and half of ``∂s`` along each derivative's axis."""
     points, axes = sites
     if axes is None:
-        return points.new_ones(len(points), 1), points.new_zeros(len(points), 1)
+        return torch.ones_like(points[:, :1]), torch.zeros_like(points[:, :1])
     is_value = (axes == VALUE).to(points)[:, None]
     along = axes.clamp_min(0)
     gaps = points.gather(1, along[:, None]) - others.T[along]

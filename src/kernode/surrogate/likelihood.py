@@ -1,7 +1,9 @@
 """Learn a GP's hyperparameters by maximising its marginal likelihood, under weak priors.
 
-The search works on the kernel matrix itself, with closed forms for the mean and the amplitude:
-going through GPyTorch at each step would cost some twenty times as much.
+GPyTorch's ``ExactMarginalLogLikelihood`` (1.15, one thread) takes 1.7, 2.2 and 9.3 ms for a value
+and gradient on 18, 84 and 250 points, where this takes 0.6, 0.7 and 4.3 ms, and ``minimize`` needs
+about fifteen for each step. It would also search for the mean and the amplitude, which have closed
+forms here.
 """
 
 import math
@@ -18,7 +20,7 @@ from kernode.surrogate.posterior import Posterior, factorise
 
 #: Added to the diagonal, relative to the prior variance: about the rounding in a Cholesky factor.
 NUGGET = 1e-15
-_LOG_LENGTHS = (math.log(1e-3), math.log(1e4))
+_SHORTEST, _LONGEST = 1e-3, 1e4
 _LOG_ERRORS = (-40.0, 8.0)
 _LOG_VARIANCES = (-20.0, 30.0)
 # The prior variance of the log lengths, and the cost of a learned error for each factor of e.
@@ -156,11 +158,14 @@ class Evidence:
         penalty = (spread @ spread + level**2) / (2 * _LENGTH_PRIOR)
         return float(penalty + _ERROR_PRIOR * flat[errors].sum()), pull
 
-    def maximise(self, start: Hyperparameters, steps: int) -> tuple[float, Hyperparameters]:
+    def maximise(
+        self, start: Hyperparameters, steps: int, shortest: float = _SHORTEST
+    ) -> tuple[float, Hyperparameters]:
         """Return the least cost that about ``steps`` evaluations find, and where."""
         from scipy.optimize import fmin_l_bfgs_b
 
-        bounds = [_LOG_LENGTHS] * self.dim + [_LOG_ERRORS] * len(self.patterns)
+        bounds = [(math.log(min(shortest, _SHORTEST)), math.log(_LONGEST))] * self.dim
+        bounds += [_LOG_ERRORS] * len(self.patterns)
         bounds += [_LOG_VARIANCES] * (self.known is not None)
         best = [math.inf, np.clip(torch.cat(start).numpy(), *np.array(bounds).T)]
 
@@ -189,6 +194,12 @@ class Evidence:
         return FittedProcess(
             posterior, self.base + self.unit * solved.mean, self.unit * amplitude, at
         )
+
+    def misses(self, process: FittedProcess) -> Tensor:
+        """Return each observation less the posterior mean there, in the units given."""
+        fitted = process.scale * process.posterior.fitted
+        is_value, targets = self.columns.T
+        return self.unit * targets - fitted - (process.offset - self.base) * is_value
 
 
 class _Solution(NamedTuple):

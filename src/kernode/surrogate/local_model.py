@@ -12,11 +12,11 @@ from kernode.surrogate.likelihood import Evidence, Hyperparameters
 _MOST_POINTS, _MOST_ROWS = 250, 320
 # A value this many typical rises above the best would flatten all the others.
 _OUTLIER = 1e4
-_FIT_STEPS = 15
+_HORIZON, _FIT_STEPS = 10, 15
 
 
 class History(NamedTuple):
-    """Evaluations in the unit cube. A failed one has an infinite value."""
+    """Evaluations in the search's frame. A failed one has an infinite value."""
 
     points: Tensor
     values: Tensor
@@ -50,6 +50,8 @@ class LocalModel:
         dim, offsets = len(self.centre), history.points - self.centre
         distances = offsets.norm(dim=1)
         nearest = distances.argsort(stable=True)
+        # After a zoom, the points from before it lie too far off to say anything.
+        nearest = nearest[distances[nearest] <= _HORIZON * math.sqrt(dim) * max(radius, 1)]
         failed = history.values[nearest].isinf()
         size = _window_size(dim, history.gradients is not None, noisy=noise != 0)
         self.members = members = _without_outliers(nearest[~failed][:size], history.values)
@@ -82,7 +84,7 @@ class LocalModel:
         self.noise = self.process.scale * math.sqrt(least) if noise is None else noise
 
     def coordinates(self, unit: Tensor) -> Tensor:
-        """Map points of the unit cube to the GP's coordinates."""
+        """Map points in the search's frame to the GP's coordinates."""
         return (unit - self.centre) / self.extent
 
 

@@ -14,14 +14,16 @@ from kernode.surrogate.checks import (
     check_query,
     check_size,
     device_of,
-    not_fitted,
 )
 from kernode.surrogate.design import Box
+from kernode.surrogate.fitted import Fitted, tolerance, warn_of_miss
 from kernode.surrogate.kernels import KERNELS
+from kernode.surrogate.lengths import GROSS_MISS, REMEDY, interpolating, most_likely
 from kernode.surrogate.likelihood import Evidence, FittedProcess
 from kernode.surrogate.posterior import group_means, merge_duplicates, plain_tensors
 
-_START_LENGTHS = (0.1, 0.3, 1.0, 3.0)
+# As a share of the points' extent.
+_NEAR_REPEAT = 1e-6
 
 
 class _Fit(NamedTuple):
@@ -32,14 +34,17 @@ class _Fit(NamedTuple):
     device: torch.device
 
 
-class LossSurrogate:
+class LossSurrogate(Fitted[_Fit]):
     """An exact float64 GP with a constant mean and a length scale for each axis.
+
+    Assigning to ``kernel`` or ``noise`` fits the same data again.
 
     Args:
         lower: The lower bounds ``(n,)``. An axis with ``lower == upper`` is ignored.
         upper: The upper bounds ``(n,)``.
         kernel: One of ``KERNELS``. ``gaussian`` suits smooth losses, the Matérn kernels kinks.
-        noise: The standard deviation of the values: 0 interpolates, and ``None`` learns it.
+        noise: The standard deviation of the values: 0 interpolates, or warns with the residual
+            where it cannot, and ``None`` learns it.
 
     Example:
         >>> from kernode.surrogate import space_filling
@@ -49,45 +54,71 @@ class LossSurrogate:
         1.25
     """
 
+    kernel: str
+    noise: float | None
+    _SETTINGS = ("kernel", "noise")
+
     def __init__(
         self, lower: Any, upper: Any, *, kernel: str = "gaussian", noise: float | None = 0.0
     ) -> None:
-        check_choice("kernel", kernel, KERNELS)
+        self.kernel, self.noise = kernel, noise
         with plain_tensors():
             self._box = Box(lower, upper)
         if not len(self._box.width):
             raise InputError("Every parameter has lower == upper. Widen at least one bound.")
-        self.kernel, self.noise = kernel, None if noise is None else check_noise(noise)
-        self._result: _Fit | None = None
+
+    def _checked(self, name: str, value: Any) -> Any:
+        if name == "noise":
+            return None if value is None else check_noise(value)
+        check_choice("kernel", value, KERNELS)
+        return value
 
     def fit(self, points: Any, values: Any, gradients: Any = None) -> Self:
         """Fit ``values`` ``(N,)``, and any ``gradients`` ``(N, n)``, at ``points`` ``(N, n)``.
 
-        A fit that raises leaves the previous one in place.
+        The data are copied and detached. A fit that raises leaves the previous one in place.
         """
         with plain_tensors():
             x, y = check_data(points, values, self._box.dim)
             slopes = None if gradients is None else self._unit_gradients(gradients, x.shape)
-            unit = self._box.to_unit(x)
-            group, counts = torch.arange(len(y), device="cpu"), torch.ones_like(y)
-            if self.noise == 0:
-                # An interpolant can take only one value at a point.
-                unit, group, counts = merge_duplicates(unit)
-            evidence = Evidence(
-                self.kernel,
-                unit,
-                group_means(y, group, counts),
-                None if slopes is None else group_means(slopes, group, counts),
-                known=torch.full_like(y, self.noise) if self.noise else None,
-                patterns=[torch.ones_like(y)] if self.noise is None else [],
-            )
-            guesses = [evidence.guess(length, error=1e-4) for length in _START_LENGTHS]
-            guesses.sort(key=evidence.cost)
-            searches = len(guesses) if evidence.rows <= 300 else 1
-            found = [evidence.maximise(guess, steps=60) for guess in guesses[:searches]]
-            process = evidence.condition(min(found, key=lambda result: result[0])[1])
-            self._result = _Fit(process, y, group, counts, device_of(points))
-        return self
+            allowed = [tolerance(y, values)]
+            if slopes is not None:
+                by_slope = tolerance(torch.cat([slopes, -slopes]), gradients)
+                allowed += [max(by_slope, allowed[0])] * slopes.shape[1]
+            data = self._box.to_unit(x), y, slopes, y.new_tensor(allowed)
+        return self._adopt(*data, device_of(points, values, gradients))
+
+    def _condition(
+        self, unit: Tensor, y: Tensor, slopes: Tensor | None, allowed: Tensor, device: torch.device
+    ) -> _Fit:
+        table = y[:, None] if slopes is None else torch.cat([y[:, None], slopes], dim=1)
+        if self.noise != 0:
+            process = most_likely(self._evidence(unit, table), unit)
+            return _Fit(process, y, torch.arange(len(y)), torch.ones_like(y), device)
+        # An interpolant takes one value at a point. Near-repeats that cannot all be met are
+        # averaged too, or they would spoil the fit everywhere.
+        size, extent = 0, float((unit.amax(0) - unit.amin(0)).max())
+        for reach in (0.0, _NEAR_REPEAT * extent):
+            distinct, group, counts = merge_duplicates(unit, reach)
+            if len(distinct) == size:
+                break
+            size, means = len(distinct), group_means(table, group, counts)
+            evidence = self._evidence(distinct, means)
+            process = interpolating(evidence, distinct, allowed.repeat_interleave(size))
+            misses = evidence.misses(process).view(-1, size).T
+            if (misses.abs() <= GROSS_MISS * allowed).all():
+                break
+        misses = table - (means - misses)[group]
+        if not warn_of_miss("values", misses[:, 0], allowed[0], REMEDY) and slopes is not None:
+            width = self._box.width
+            warn_of_miss("gradients", misses[:, 1:] / width, allowed[1:] / width, REMEDY)
+        return _Fit(process, y, group, counts, device)
+
+    def _evidence(self, points: Tensor, table: Tensor) -> Evidence:
+        values, slopes = table[:, 0], table[:, 1:] if table.shape[1] > 1 else None
+        known = torch.full_like(values, self.noise) if self.noise else None
+        patterns = [torch.ones_like(values)] if self.noise is None else []
+        return Evidence(self.kernel, points, values, slopes, known, patterns)
 
     def _unit_gradients(self, gradients: Any, shape: torch.Size) -> Tensor:
         slopes = as_double("gradients", gradients)
@@ -116,10 +147,7 @@ class LossSurrogate:
         The mean and the length scales stay as fitted.
         """
         process, values, group, counts, device = self._fit
-        posterior = process.posterior
-        rows = torch.arange(len(posterior.alpha), device="cpu").view(-1, len(counts)).T
-        blocks = torch.cholesky_inverse(posterior.factor)[rows[:, :, None], rows[:, None, :]]
-        misses = process.scale * torch.linalg.solve(blocks, posterior.alpha[rows, None])[:, 0, 0]
+        misses = process.scale * process.posterior.leave_one_out(len(counts))
         return (values - (group_means(values, group, counts) - misses)[group]).to(device)
 
     @property
@@ -167,9 +195,3 @@ class LossSurrogate:
 
     def _unit(self, query: Any) -> Tensor:
         return self._box.to_unit(check_query(query, self._box.dim))
-
-    @property
-    def _fit(self) -> _Fit:
-        if self._result is None:
-            raise not_fitted(self)
-        return self._result

@@ -1,14 +1,15 @@
 """A GPyTorch ``ExactGP`` with fixed hyperparameters, conditioned on data."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 
 import gpytorch
 import torch
 from torch import Tensor
 
-from kernode.errors import DivergenceError
-from kernode.surrogate.kernels import VALUE, Sites, covariance
+from kernode.errors import DivergenceError, UnsupportedError
+from kernode.numerics import is_recording, transforms
+from kernode.surrogate.kernels import VALUE, Sites, covariance, squared_distances
 
 
 @contextmanager
@@ -30,8 +31,16 @@ def exact_algebra() -> Iterator[None]:
 
 @contextmanager
 def plain_tensors() -> Iterator[None]:
-    """Make tensors that later gradients can pass through, even inside ``inference_mode``."""
-    with torch.inference_mode(False), torch.no_grad():
+    """Make CPU tensors that later gradients can pass through, even inside ``inference_mode``."""
+    if is_recording() or transforms():
+        raise UnsupportedError(
+            "A surrogate cannot be built or fitted, nor minimize run, under torch.func, export or "
+            "jit.trace: the result would ignore changes in the data. Fit it outside, and "
+            "transform only predict or variance."
+        )
+    # A device context slows every operation, so it is entered only against another one.
+    on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    with torch.inference_mode(False), torch.no_grad(), on_cpu:
         yield
 
 
@@ -116,6 +125,12 @@ class Posterior:
         """The norm ``√(αᵀKα)`` of the posterior mean."""
         return float((self.alpha @ self.fitted).clamp_min(0).sqrt())
 
+    def leave_one_out(self, count: int) -> Tensor:
+        """Return the miss at each of ``count`` points if all its observations are left out."""
+        rows = torch.arange(len(self.alpha), device="cpu").view(-1, count).T
+        blocks = torch.cholesky_inverse(self.factor)[rows[:, :, None], rows[:, None, :]]
+        return torch.linalg.solve(blocks, self.alpha[rows, None])[:, 0, 0]
+
     def cross(self, query: Tensor) -> Tensor:
         """Return the prior covariance ``(Q, R)`` of values at ``query`` with the observations."""
         points, axes = self.sites
@@ -125,7 +140,7 @@ class Posterior:
     def mean(self, query: Tensor) -> Tensor:
         """Return the posterior mean ``(...)`` at ``query`` ``(..., n)``."""
         alpha = self.alpha.to(query)
-        if query.ndim == 2 and len(query) <= _CHUNK:
+        if not is_recording() and query.ndim == 2 and len(query) <= _CHUNK:
             return self.cross(query) @ alpha
         return torch.cat([self.cross(q) @ alpha for q in _chunks(query)]).view(query.shape[:-1])
 
@@ -145,11 +160,18 @@ _CHUNK = 2048
 
 
 def _chunks(query: Tensor) -> tuple[Tensor, ...]:
-    return query.reshape(-1, query.shape[-1]).split(_CHUNK)
+    rows = query.reshape(-1, query.shape[-1])
+    # A recording would fix the number of chunks to the example's.
+    return (rows,) if is_recording() else rows.split(_CHUNK)
 
 
-def merge_duplicates(points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the distinct points, the index among them of each given one, and their counts."""
+def merge_duplicates(points: Tensor, reach: float = 0.0) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the distinct points, the index among them of each given one, and their counts.
+
+    A point within ``reach`` of an earlier one counts as a repeat of it.
+    """
+    if reach:
+        points = points[(squared_distances(points, points) <= reach**2).byte().argmax(1)]
     distinct, group, counts = torch.unique(points, dim=0, return_inverse=True, return_counts=True)
     return distinct, group, counts.to(points)
 

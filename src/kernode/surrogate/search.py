@@ -7,18 +7,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kernode.errors import DivergenceError, InputError, check_choice
-from kernode.surrogate.checks import as_double, check_count, check_finite, check_noise, check_size
+from kernode.errors import DivergenceError, InputError, Remedy, check_choice, check_count
+from kernode.limits import check_fits
+from kernode.surrogate.checks import as_double, check_finite, check_noise, check_size, device_of
 from kernode.surrogate.design import Box
 from kernode.surrogate.kernels import KERNELS
 from kernode.surrogate.posterior import plain_tensors
 from kernode.surrogate.state import SearchState
 from kernode.surrogate.trust_region import TrustRegionSearch
 
+#: The most evaluations in a search, points in a batch, and parameters that are not fixed.
+MAX_BUDGET, MAX_BATCH, MAX_FREE = 1_000_000, 2_000, 2_000
+
 
 @dataclass(frozen=True)
 class SearchResult:
-    """A search's outcome so far. All but ``state`` are on the device of ``lower``.
+    """A search's outcome so far. All but ``state`` are on the device of the bounds.
 
     Attributes:
         x: The evaluated point ``(n,)`` with the least finite loss.
@@ -58,7 +62,7 @@ def minimize(
     Args:
         objective: Maps float64 points ``(P, n)`` to losses ``(P,)``, a tensor or an array. NaN
             and infinity of either sign count as failures, which the search steers away from.
-        lower: The lower bounds ``(n,)``. Points are made on this tensor's device.
+        lower: The lower bounds ``(n,)``. Points are made on the device of the bounds or ``start``.
         upper: The upper bounds ``(n,)``; ``lower == upper`` fixes a parameter.
         budget: The most points to evaluate, counting those in ``state``.
         seed: Fixes every choice. The global generators are neither read nor advanced.
@@ -85,16 +89,21 @@ def minimize(
         if not callable(function):
             raise InputError(f"{name} must be callable, not {type(function).__name__}.")
     check_choice("kernel", kernel, KERNELS)
-    budget = check_count("budget", budget)
+    budget = check_count("budget", budget, most=MAX_BUDGET)
+    if batch_size is not None:
+        batch_size = check_count("batch_size", batch_size, most=MAX_BATCH)
+    device = device_of(lower, upper, start)
     with plain_tensors():
         box = Box(lower, upper)
+        check_count("The number of free parameters", len(box.width), least=0, most=MAX_FREE)
+        check_fits("The search's record", 64 * budget * box.dim, [Remedy("lower {}", "budget")])
         if use_gradients:
             check_size(2 * (1 + len(box.width)))
         settings: dict[str, Any] = {
             "lower": box.lower.tolist(),
             "upper": box.upper.tolist(),
             "seed": check_count("seed", seed, least=0),
-            "batch_size": None if batch_size is None else check_count("batch_size", batch_size),
+            "batch_size": batch_size,
             "kernel": str(kernel),
             "noise": None if noise is None else check_noise(noise),
             "use_gradients": bool(use_gradients),
@@ -114,7 +123,7 @@ def minimize(
             with plain_tensors():
                 now = search.propose(now)
         batch = now.pending[: min(budget - len(now.values), batch_size or budget)]
-        values, gradients = _evaluate(objective, batch, box.device, use_gradients)
+        values, gradients = _evaluate(objective, batch, device, use_gradients)
         with plain_tensors():
             now = replace(
                 now,
@@ -124,13 +133,13 @@ def minimize(
                 pending=now.pending[len(batch) :],
             )
         if callback is not None:
-            callback(_result(now, box.device))
+            callback(_result(now, device))
     if not now.values.isfinite().any():
         raise DivergenceError(
             f"All {len(now.values)} evaluations of the objective were NaN or infinite. Narrow the "
             "bounds, or pass a start at which the loss is finite."
         )
-    return _result(now, box.device)
+    return _result(now, device)
 
 
 def _check_start(start: Any, box: Box) -> Tensor:
@@ -143,6 +152,7 @@ def _check_start(start: Any, box: Box) -> Tensor:
         )
     check_finite("start", points)
     points = points.view(-1, box.dim)
+    check_count("The number of starts", len(points), least=0, most=MAX_BUDGET)
     inside = points.clamp(box.lower, box.upper)
     # A point on a bound may have been rounded to float32.
     if ((points - inside).abs() > 1e-6 * inside.abs() + 1e-12 * (box.upper - box.lower)).any():

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from kernode.errors import InputError
 
-_FORMAT = 1
+_FORMAT = 2
 
 
 @dataclass(frozen=True)
@@ -24,9 +24,11 @@ class SearchState:
         gradients: ``(N, n)``, or ``(N, 0)`` if they are not used.
         pending: Points ``(P, n)`` that are chosen but not yet evaluated.
         origin: The index of the first point since the last restart.
-        radius: The trust region's size, in the unit cube.
+        radius: The trust region's size, in the frame's coordinates.
+        frame: The anchor and widths ``(2, free)`` of a zoomed search; empty in the whole box.
         hyperparameters: The last GP's, from which the next one starts; empty after a restart.
-        trial: What the GP said of the points last proposed, until they are judged.
+        trial: What the GP said of the points last proposed, until they are judged. While
+            the scales are probed, it holds their ``centre`` and ``target`` instead.
     """
 
     settings: dict[str, Any]
@@ -36,6 +38,7 @@ class SearchState:
     pending: Tensor
     origin: int
     radius: float
+    frame: Tensor
     hyperparameters: Tensor
     trial: dict[str, float]
 
@@ -48,10 +51,12 @@ class SearchState:
         """Return the stored state, or raise unless it belongs to the same search as this one."""
         names = [field.name for field in fields(self)]
         version = stored.get("format_version") if isinstance(stored, dict) else None
-        if version not in (None, _FORMAT):
+        if version == 1:
+            stored = {**stored, "frame": self.frame}
+        elif version not in (None, _FORMAT):
             raise InputError(
-                f"state has format {version}, but this kernode reads format {_FORMAT}. Use the "
-                "version that wrote it, or start afresh."
+                f"state has format {version}, but this kernode reads formats up to {_FORMAT}. Use "
+                "the version that wrote it, or start afresh."
             )
         if version is None or not all(
             isinstance(stored.get(name), type(getattr(self, name))) for name in names
@@ -67,6 +72,7 @@ class SearchState:
         shapes = {
             "points": (state.values.numel(), self.points.shape[1]),
             "gradients": (state.values.numel(), self.gradients.shape[1]),
+            "frame": (2 if state.frame.numel() else 0, self.frame.shape[1]),
         }
         for name, shape in shapes.items():
             tensor = getattr(state, name)

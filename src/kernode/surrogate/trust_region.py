@@ -1,4 +1,4 @@
-"""Where to evaluate next: a first design, trust-region steps on a local GP, and restarts."""
+"""Where to evaluate next: a first design, trust-region steps on a local GP, zooms, restarts."""
 
 import math
 from dataclasses import replace
@@ -12,8 +12,9 @@ from kernode.surrogate.acquisition import Acquisition
 from kernode.surrogate.design import Box, latin_hypercube
 from kernode.surrogate.local_model import History, LocalModel
 from kernode.surrogate.state import SearchState
+from kernode.surrogate.zoom import Frame, probe
 
-# Lengths are in the unit cube.
+# Lengths are in the frame's coordinates, which are those of the unit cube until a zoom.
 _FIRST_RADIUS, _LEAST_RADIUS, _LARGEST_RADIUS = 0.25, 1e-8, 1.0
 # A restart that comes this near to a better point has found a known basin.
 _SAME_BASIN = 0.05
@@ -22,6 +23,13 @@ _SAME_BASIN = 0.05
 _NOISY_BOLDNESS, _BATCH_BOLDNESS, _PURE_EXPLORATION = 1.0, 2.0, 100.0
 # In radii of the trust region.
 _LEAST_GAP = 1e-3
+# Bounds this far apart usually stand for "unknown", and say less than the parameter's units do.
+_VAGUE_WIDTH = 1e3
+# The search zooms if the best point's neighbours rise by this many times its loss: after the
+# first design, and at the end of a descent.
+_FAR_TOO_WIDE, _UNRESOLVED = 1e4, 1e-6
+# A relative gain that counts as none. Once zoomed, the search resolves the loss this finely.
+_STALL = 1e-9
 
 
 class TrustRegionSearch:
@@ -34,45 +42,61 @@ class TrustRegionSearch:
 
     def begin(self, start: Tensor) -> SearchState:
         """Return the state before any evaluation."""
-        dim, gradients = self.dim, self.settings["use_gradients"]
-        design = latin_hypercube(2 + (min(dim, 2) if gradients else dim), dim, self._generator(0))
-        # In many dimensions a few points cannot cover the cube, so they measure one place well.
-        design = (design - 0.5) * min(0.8, 1.2 / max(dim, 1))
-        middle = design.new_full((1, dim), 0.5)
-        design = design + (self.box.to_unit(start[:1]) if len(start) else middle)
-        reflected = 1 - (1 - design.abs()).abs()
-        pending = torch.cat([start, self.box.from_unit(torch.cat([middle, reflected]))])
-        repeated = (pending[:, None] == pending).all(2).tril(-1).any(1)
-        repeated[: len(start)] = False
+        box = self.box
+        middle = box.from_unit(start.new_full((1, self.dim), 0.5))
+        vague = box.upper - box.lower >= _VAGUE_WIDTH
+        zero = middle.where(~vague, 0.0).clamp(box.lower, box.upper)
+        design = self._design(0) + (box.to_unit(start[:1]) if len(start) else 0.5)
+        reflected, pending = box.from_unit(1 - (1 - design.abs()).abs()), start
+        for point in torch.cat([middle, zero, reflected]):
+            if not (pending == point).all(1).any():
+                pending = torch.cat([pending, point[None]])
         return SearchState(
             self.settings,
             points=start[:0],
             values=start.new_zeros(0),
-            gradients=start.new_zeros(0, self.box.dim * gradients),
-            pending=pending[~repeated],
+            gradients=start.new_zeros(0, box.dim * self.settings["use_gradients"]),
+            pending=pending,
+            frame=start.new_zeros(0, self.dim),
             origin=0,
             radius=_FIRST_RADIUS,
             hyperparameters=start.new_zeros(0),
             trial={},
         )
 
+    def _design(self, evaluations: int) -> Tensor:
+        """Return the offsets of a descent's first points from its centre."""
+        count = 2 + (min(self.dim, 2) if self.settings["use_gradients"] else self.dim)
+        design = latin_hypercube(count, self.dim, self._generator(evaluations))
+        # In many dimensions a few points cannot cover the cube, so they measure one place well.
+        return (design - 0.5) * min(0.8, 1.2 / max(self.dim, 1))
+
     def propose(self, state: SearchState) -> SearchState:
         """Judge the last batch, and return the state with the next one pending."""
-        history, rng = self._history(state), self._generator(len(state.values))
-        radius = self._next_radius(state, history)
-        centre = state.origin + int(history.values[state.origin :].argmin())
-        if self._finished(state, history, centre, radius):
-            return self._restart(state, history, rng)
+        frame = Frame(self.box, state.frame)
+        history, rng = self._history(state, frame), self._generator(len(state.values))
+        if "target" in state.trial:
+            return self._zoom(state, history)
+        radius = min(self._next_radius(state, history), _LARGEST_RADIUS * frame.span)
+        # A zoom carries on from the best point of all; a restart leaves it behind.
+        first = 0 if frame.zoomed else state.origin
+        centre = first + int(history.values[first:].argmin())
+        finished = self._finished(state, history, centre, radius)
+        if target := self._zoom_target(state, history, centre, finished):
+            trial = {"first": len(state.values), "centre": centre, "target": target}
+            return self._zoom(replace(state, trial=trial), history)
+        if finished:
+            return self._restart(state, rng)
         kernel, noise = self.settings["kernel"], self.settings["noise"]
         model = LocalModel(history, centre, radius, kernel, noise, state.hyperparameters)
         if model.flat and len(model.members) > 1:
-            return self._restart(state, history, rng)
+            return self._restart(state, rng)
         if self.noisy:
             # The least value is partly luck; the posterior mean knows better.
             fitted = model.posterior.fitted[: len(model.members)]
-            fitted = fitted.where(model.members >= state.origin, torch.inf)
+            fitted = fitted.where(model.members >= first, torch.inf)
             centre = int(model.members[fitted.argmin()])
-        acquisition = Acquisition(model, history.points[centre], radius)
+        acquisition = Acquisition(model, history.points[centre], radius, frame.limits)
         steps = self._steps(acquisition, history, rng)
         expected = model.process.offset + model.process.scale * acquisition.level
         trial = {
@@ -84,7 +108,7 @@ class TrustRegionSearch:
         }
         return replace(
             state,
-            pending=self.box.from_unit(torch.stack([acquisition.point(step) for step in steps])),
+            pending=frame.from_unit(torch.stack([acquisition.point(step) for step in steps])),
             radius=radius,
             hyperparameters=model.hyperparameters,
             trial=trial,
@@ -111,10 +135,10 @@ class TrustRegionSearch:
             return radius
         won = trial["level"] - float(history.values[int(trial["first"]) :].min())
         if won > max(0.5 * trial["gain"], trial["noise"]):
-            return min(radius * max(0.7, 2 * trial["length"]), _LARGEST_RADIUS)
+            return radius * max(0.7, 2 * trial["length"])
         if abs(won) < 2 * trial["noise"]:
             # Within the noise, only longer steps can tell anything.
-            return min(radius * 1.2, _LARGEST_RADIUS)
+            return radius * 1.2
         if won > 0:
             return radius
         # With many parameters a miss says more of the model's few points than of the radius.
@@ -129,39 +153,79 @@ class TrustRegionSearch:
         behind = best - float(values.min())
         patience = max(4 + 2 * self.dim, 3 * self.batch_size)
         if len(run) > patience + self.dim + 3 and not self.noisy:
-            progress = float(run[:-patience].min()) - best
-            if progress <= 1e-9 * abs(best) + 0.02 * behind:
+            earlier = values if len(state.frame) else run
+            progress = float(earlier[:-patience].min()) - best
+            if progress <= _STALL * abs(best) + 0.02 * behind:
                 return True
         if behind > 0 and state.trial:
             better = history.points[values < best]
             return bool((better - history.points[centre]).norm(dim=1).min() < _SAME_BASIN)
         return False
 
-    def _restart(
-        self, state: SearchState, history: History, rng: np.random.Generator
-    ) -> SearchState:
-        """Go on from a few points, each as far as possible from all before it."""
+    def _zoom_target(
+        self, state: SearchState, history: History, centre: int, finished: bool
+    ) -> float:
+        """Return the change in the loss that a finer frame should span, or 0 to keep this one."""
+        values, best = history.values, float(history.values[centre])
+        opening = not state.trial and not state.origin
+        if not (finished or opening) or math.isinf(best) or best > values.min():
+            return 0.0
+        distances = (history.points - history.points[centre]).norm(dim=1)
+        nearest = distances.argsort(stable=True)[int((distances == 0).sum()) :][: self.dim + 1]
+        rise = float(values[nearest].median()) - best if len(nearest) else 0.0
+        if len(state.frame) and float(values[: state.origin].min()) - best <= _STALL * abs(best):
+            # The last zoom won nothing. If the rises did not shrink either, they are noise.
+            design = values[state.origin :][: self.dim + 2]
+            if not rise < (float(design.median()) - best) / 10:
+                return 0.0
+        noise = 30 * (self.settings["noise"] or 0.0)
+        # A loss of exactly 0 gives no scale, so its unit has to.
+        size = abs(best) or 1.0
+        unresolved = _STALL if len(state.frame) else _UNRESOLVED
+        if rise <= max(noise, size * (unresolved if finished else _FAR_TOO_WIDE)):
+            return 0.0
+        return max(min(size, rise / 100), noise)
+
+    def _zoom(self, state: SearchState, history: History) -> SearchState:
+        """Go on probing the axes' scales, or start a descent in the frame that they give."""
+        first, centre = int(state.trial["first"]), int(state.trial["centre"])
+        changes = (history.values[first:] - history.values[centre]) / state.trial["target"]
+        probes, lengths = probe(self.box, state.points[centre], state.points[first:], changes)
+        if len(probes):
+            return replace(state, pending=probes)
+        anchor = state.points[history.values.argmin(), self.box.free]
+        stored = torch.stack([anchor, lengths / _FIRST_RADIUS])
+        frame, design = Frame(self.box, stored), self._design(len(state.values))
+        return _descent(state, frame.from_unit(2 * design.clamp(*frame.limits) - design), stored)
+
+    def _restart(self, state: SearchState, rng: np.random.Generator) -> SearchState:
+        """Go on in the whole box from a few points, each as far as possible from all before it."""
         pool = torch.from_numpy(rng.random((64 + 4 * self.dim, self.dim))).clone()
-        clearance = torch.cdist(pool, history.points).amin(1)
+        clearance = torch.cdist(pool, self.box.to_unit(state.points)).amin(1)
         chosen = []
         for _ in range(min(self.dim, 6) + 1):
             chosen.append(pool[clearance.argmax()])
             clearance = clearance.minimum((pool - chosen[-1]).norm(dim=1))
-        return replace(
-            state,
-            pending=self.box.from_unit(torch.stack(chosen)),
-            origin=len(state.values),
-            radius=_FIRST_RADIUS,
-            hyperparameters=state.hyperparameters[:0],
-            trial={},
-        )
+        return _descent(state, self.box.from_unit(torch.stack(chosen)), state.frame[:0])
 
-    def _history(self, state: SearchState) -> History:
+    def _history(self, state: SearchState, frame: Frame) -> History:
         gradients = None
         if self.settings["use_gradients"]:
-            gradients = state.gradients[:, self.box.free] * self.box.width
+            gradients = state.gradients[:, self.box.free] * frame.width
         values = state.values.where(state.values.isfinite(), torch.inf)
-        return History(self.box.to_unit(state.points), values, gradients)
+        return History(frame.to_unit(state.points), values, gradients)
 
     def _generator(self, evaluations: int) -> np.random.Generator:
         return np.random.default_rng([self.settings["seed"], evaluations])
+
+
+def _descent(state: SearchState, design: Tensor, frame: Tensor) -> SearchState:
+    return replace(
+        state,
+        pending=design,
+        frame=frame,
+        origin=len(state.values),
+        radius=_FIRST_RADIUS,
+        hyperparameters=state.hyperparameters[:0],
+        trial={},
+    )

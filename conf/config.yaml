@@ -1,4 +1,4 @@
-# Every key, with its type and default, is in kernode.app.schema and docs/config.md.
+# docs/config.md explains every key.
 defaults:
   - schema
   - _self_
@@ -42,21 +42,14 @@ hydra:
       Usage: kernode experiment=NAME [KEY=VALUE ...]
 
       Experiments
-        static_control  The paper's constant bias that steers a scalar flow to its target
-        micro           The paper's kernel surrogate, on particles (the default)
-        meanfield       The paper's kernel surrogate, on a density
-        hum             Steer pairs exactly, with least energy   [data.path data.inputs data.targets]
-        regress         Fit the targets of a table               data.path data.targets [data.inputs]
-        classify        Fit the labels of a table                data.path data.label [data.inputs]
-        transport       Carry one unpaired sample onto another   [data.source data.target]
-        predict         Apply a saved model to a table           checkpoint data.path
+        ${kernode.experiments:}
 
       Choices
-        trainer           paper, surrogate, gradient, mpc
+        trainer           ${kernode.choices:trainer}
         model             resnet, neural_ode, meanfield
         model.activation  identity, relu, sigmoid, tanh, gcu, or module.function
         loss              auto, squared, absolute, sampled, w1, w2, energy, cross_entropy
-        data              file, iris, wine, breast_cancer, moons, circles, diabetes, wave
+        data              ${kernode.choices:data}
         others            seed=0  device=auto  figures=true  resume=RUN_FOLDER
 
       Examples

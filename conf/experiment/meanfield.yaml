@@ -1,4 +1,5 @@
 # @package _global_
+# The paper's kernel surrogate, on a density
 defaults:
   - override /trainer: paper
   - override /model: meanfield
@@ -22,3 +23,11 @@ trainer:
   gamma: 1.0e-2
   # The paper gives no step here. This loss is about 1,000 times flatter than the microscopic one.
   step_size: 1.0e-2
+
+# What null stands for. A line applies if its conditions hold, and the last such line wins.
+auto:
+  always: {loss.name: absolute, model.pieces: 1}
+  model=meanfield: {model.cells: 400}
+  trainer=gradient: {trainer.adam_steps: 0, trainer.lbfgs_steps: 50, trainer.learning_rate: 0.05}
+  trainer=surrogate: {trainer.budget: 30}
+  trainer=mpc: {model.pieces: 4}

@@ -1,4 +1,5 @@
 # @package _global_
+# The paper's kernel surrogate, on particles (the default)
 defaults:
   - override /trainer: paper
 
@@ -15,3 +16,11 @@ trainer:
   grid_points: 26
   gamma: 1.0e-2
   step_size: 1.0e-5
+
+# What null stands for. A line applies if its conditions hold, and the last such line wins.
+auto:
+  always: {loss.name: squared, model.pieces: 1}
+  model=meanfield: {model.cells: 400}
+  trainer=gradient: {trainer.adam_steps: 0, trainer.lbfgs_steps: 50, trainer.learning_rate: 0.05}
+  trainer=surrogate: {trainer.budget: 30}
+  trainer=mpc: {model.pieces: 4}

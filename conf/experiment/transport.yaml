@@ -1,4 +1,13 @@
 # @package _global_
+# Carry one unpaired sample onto another   [data.source data.target]
 task: transport
 model:
   t_final: 4.0
+
+# What null stands for. A line applies if its conditions hold, and the last such line wins.
+auto:
+  always: {loss.name: w2}
+  trainer=gradient: {model.pieces: 8, trainer.adam_steps: 400, trainer.lbfgs_steps: 1000}
+  trainer=mpc: {model.pieces: 8, trainer.adam_steps: 100, trainer.lbfgs_steps: 100}
+  model=meanfield: {trainer.adam_steps: 200, trainer.lbfgs_steps: 100}
+  model=meanfield trainer=mpc: {trainer.adam_steps: 60, trainer.lbfgs_steps: 30}

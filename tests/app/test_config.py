@@ -1,15 +1,17 @@
 import re
-from dataclasses import asdict
+from dataclasses import asdict, fields, is_dataclass
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import pytest
 import torch
 from hydra import compose, initialize_config_module
 from omegaconf import OmegaConf
 
+from kernode.app import catalogue
 from kernode.app.main import register
-from kernode.app.schema import TASKS, Config, flatten
+from kernode.app.schema import Config, OwnKeys, flatten
 from kernode.app.validation import keys_in_use, validate
 
 CHOICES = sorted(
@@ -44,12 +46,45 @@ def test_the_reference_lists_every_key():
     assert set(flatten(asdict(Config()))) - set(re.findall(r"`([\w.]+)`", page)) == set()
 
 
+def test_every_key_of_a_yaml_file_has_a_type():
+    """A misspelt key in a packaged file would otherwise become a key of its own."""
+    for group in ("experiment", "trainer"):
+        for name in catalogue.choices(group):
+            catalogue.module(group, name)
+    declared = set().union(*(own.names() for own in OwnKeys.__subclasses__()))
+    sections = {"": Config(), **{f"{k}.": v for k, v in vars(Config()).items() if is_dataclass(v)}}
+    untyped = {p + f.name for p, part in sections.items() for f in fields(part) if f.type is Any}
+    assert untyped - declared == {"auto", "trainer.auto"}
+
+
+def test_every_default_is_a_key_with_a_possible_value():
+    for group in ("experiment", "trainer"):
+        for file in catalogue.choices(group).values():
+            for conditions, values in file.get("auto", {}).items():
+                config = Config()
+                for name in re.findall(r"(\S+)=", conditions):
+                    config.get(name)
+                for name, value in values.items():
+                    assert config.get(name) in (None, "auto")
+                    config.put(name, value)
+                validate(config)
+
+
+def test_task_and_null_choose_the_defaults_of_the_task(kernode):
+    brief = ("figures=false", "trainer.iterations=1", "model.ridge=null")
+    settings = kernode("task=classify", "data=moons", *brief).results["settings"]
+    assert (settings["loss.name"], settings["model.ridge"]) == ("cross_entropy", 1e-2)
+
+
 def test_help_explains_every_experiment(kernode, capsys):
     with pytest.raises(SystemExit) as caught:
         kernode("--help")
     assert not caught.value.code
     text = capsys.readouterr().out
-    assert all(re.search(rf"^ +{task}  +\w+ \w+", text, re.MULTILINE) for task in TASKS)
+    assert all(
+        re.search(rf"^ +{task}  +\w+ \w+", text, re.MULTILINE)
+        for task in catalogue.choices("experiment")
+    )
 
 
 @pytest.mark.parametrize(
@@ -60,6 +95,11 @@ def test_help_explains_every_experiment(kernode, capsys):
         ("model.step=3", "Did you mean model.steps"),
         ("+model.depth=3", "model.depth"),
         ("model.steps=many", "model.steps=many.*Integer"),
+        ("trainer.budget=many", "trainer.budget.*Integer"),
+        ("trainer.learning_rate=nan", "finite"),
+        ("trainer.inner=paper", "Choose from: gradient, surrogate"),
+        ("experiment=static_control static.alpha=-1", "0 or more"),
+        ("auto.always=1", "Set the key itself"),
         ("model.steps=0", "above 0"),
         ("model.t_final=nan", "finite"),
         ("model.t_final=${absent}", "model.t_final.*absent"),

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import kernode as kn
-from kernode.app import defaults
+from kernode.app import catalogue
 from kernode.app.experiments.paper import build_objective
 from kernode.app.run import Run
 from kernode.app.run_folder import load_config
@@ -30,9 +30,8 @@ def test_a_run_folder_is_complete(kernode, capsys, experiment):
 def test_the_papers_error_is_met_over_twenty_seeds(kernode, experiment, bound):
     folder = kernode(f"experiment={experiment}", *BRIEF).folder
     config = load_config(folder)
-    defaults.complete(config, 1, config.data.samples)
     with Run(config, folder) as run:
-        objective, _ = build_objective(run)
+        objective, _ = build_objective(run, catalogue.module("experiment", experiment).STUDY)
     side = config.trainer.grid_points
     shares = torch.linspace(0, 1, side, dtype=torch.float64)
     grid = torch.lerp(

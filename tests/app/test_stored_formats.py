@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import kernode as kn
+from kernode.app import defaults
 from kernode.data import builtin_table
 
 STORED = Path(__file__).parents[1] / "fixtures/v1"
@@ -66,3 +67,34 @@ def test_a_newer_format_is_refused_and_kept(refused, tmp_path, name, file):
     before = path.read_bytes()
     assert "99" in refused("resume=new")
     assert path.read_bytes() == before
+
+
+@pytest.fixture
+def other_defaults(monkeypatch):
+    """Stand in for a later release, whose defaults differ."""
+    changed = {"model.pieces": 3, "trainer.learning_rate": 1.0, "trainer.batch_size": 2}
+    monkeypatch.setattr(defaults, "fill_plain", lambda config, *_: defaults.fill(config, changed))
+
+
+@pytest.mark.parametrize(
+    ("folder", "loss"),
+    [("v1/gradient", UNBROKEN_LOSSES["gradient"]), ("v2/gradient", 0.3413826069260573)],
+)
+def test_new_defaults_leave_a_stored_run_alone(kernode, other_defaults, tmp_path, folder, loss):
+    shutil.copytree(STORED.parent / folder, tmp_path / "old")
+    before = (tmp_path / "old/run.json").read_bytes()
+    run = kernode("resume=old")
+    assert "Resuming after step" in run.log
+    assert run.results["loss"] == pytest.approx(loss, rel=1e-5)
+    assert run.results["settings"]["trainer.batch_size"] is None
+    assert (tmp_path / "old/run.json").read_bytes() == before
+
+
+def test_a_run_stores_what_it_used_and_knows_its_command_again(kernode, refused):
+    command = ("-m", "figures=false", "trainer.iterations=1", "hydra.sweep.dir=sweep")
+    stored = json.loads((kernode(*command).folder / "0/run.json").read_text())
+    assert (stored["format_version"], stored["config"]["model"]["steps"]) == (2, 1000)
+    assert stored["automatic"]["model.steps"] is None
+    assert "already finished" in (kernode(*command).folder / "0/kernode.log").read_text()
+    kernode("resume=sweep/0", "model.steps=1000")
+    assert "model.steps=1000, not 5" in refused("resume=sweep/0", "model.steps=5")

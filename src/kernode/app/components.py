@@ -11,22 +11,16 @@ import torch
 from torch import Tensor
 
 from kernode import losses
+from kernode.app import defaults
 from kernode.app.sampled_loss import SampledLoss
 from kernode.app.schema import Config
 from kernode.dynamics import ACTIVATIONS, Activation
 from kernode.errors import InputError, check_choice
 
 Distance = Callable[[Any, Any], Tensor]
-_DEFAULT_LOSS = {
-    "micro": "squared",
-    "meanfield": "absolute",
-    "regress": "squared",
-    "classify": "cross_entropy",
-    "transport": "w2",
-}
 
 
-def import_callable(key: str, dotted: str) -> Any:
+def import_callable(key: str, dotted: str) -> Callable[..., Any]:
     """Import ``module.name`` from Python's path or the working folder; a class is instantiated."""
     module, _, name = dotted.rpartition(".")
     if str(Path.cwd()) not in sys.path:
@@ -56,11 +50,10 @@ def activation(name: str, device: torch.device) -> str | Activation:
     return found
 
 
-def loss_name(config: Config, *allowed: str) -> str:
+def loss_name(config: Config, *allowed: str, importable: bool = True) -> str:
     """Settle ``loss=auto``, and check that the loss suits the experiment."""
-    if config.loss.name == "auto":
-        config.loss.name = _DEFAULT_LOSS[config.task]
-    if "." not in config.loss.name or config.task == "classify":
+    defaults.fill_plain(config, "loss.name")
+    if "." not in config.loss.name or not importable:
         check_choice(f"loss for {config.task}", config.loss.name, allowed)
     return config.loss.name
 

@@ -8,12 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kernode.app.schema import Config
+from kernode.app import defaults, sizes
+from kernode.app.schema import Config, keys
 from kernode.data import Scaler, constant_columns
 from kernode.errors import DataError
 from kernode.training.readout import least_squares
 
 log = logging.getLogger(__name__)
+KEYS = keys("model", "extra_dims max_dims") | {"data.scale"}
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,11 @@ def fit_scaler(values: Tensor, enabled: bool) -> Scaler:
 
 
 def fit_encoder(config: Config, names: Sequence[str], x: Tensor, y: Tensor) -> Encoder:
-    """Fit to the training inputs ``x``; the outputs ``y`` ``(M, k)`` guide any projection."""
+    """Fit to the training inputs ``x``, and complete the config for the state that results.
+
+    The outputs ``y`` ``(M, k)`` guide any projection.
+    """
+    defaults.fill_plain(config, "model.max_dims", "model.extra_dims")
     constant = constant_columns(x)
     if len(constant) == len(names):
         raise DataError(
@@ -56,7 +62,13 @@ def fit_encoder(config: Config, names: Sequence[str], x: Tensor, y: Tensor) -> E
         log.info(
             "Projected %d inputs onto %d directions (model.max_dims).", len(varying), lift.shape[1]
         )
-    return Encoder(scaler, torch.nn.functional.pad(lift, (0, config.model.extra_dims or 0)))
+    extra = config.model.extra_dims or 0
+    dim = lift.shape[1] + extra
+    sizes.check_rows(config, len(x), dim, "model.extra_dims", "model.max_dims")
+    # Adam moves each entry of w alike, so a step's effect on the field grows with dim.
+    defaults.fill(config, {"trainer.learning_rate": min(0.05, 0.2 / dim)})
+    defaults.complete(config, dim, len(x))
+    return Encoder(scaler, torch.nn.functional.pad(lift, (0, extra)))
 
 
 def informative_directions(x: Tensor, y: Tensor, count: int) -> Tensor:

@@ -1,40 +1,35 @@
 """Settle a job's config against its folder, and run its experiment."""
 
+import json
 import logging
-from dataclasses import asdict, replace
-from importlib import import_module
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf import DictConfig
 
-from kernode.app import run_folder
-from kernode.app.schema import PAPER_TASKS, PATH_KEYS, Config, flatten
-from kernode.app.validation import keys_in_use, validate
-from kernode.errors import InputError
+from kernode.app import catalogue, run_folder
+from kernode.app.schema import PATH_KEYS, Config, flatten
+from kernode.app.validation import keys_in_use, typed, validate
+from kernode.errors import InputError, KernodeError
 
 log = logging.getLogger(__name__)
 
 
 def settle(composed: DictConfig, folder: Path, overridden: list[str]) -> Config:
     """Return the config to run: the composed one, or the saved one when resuming."""
-    try:
-        # `+key=value` gets past the schema at composition, so merge once more.
-        plain = OmegaConf.to_container(composed, resolve=True)
-        config = OmegaConf.to_object(OmegaConf.merge(Config, plain))
-    except OmegaConfBaseException as error:
-        raise InputError(
-            f"Cannot use {error.full_key}: {str(error).splitlines()[0]}. `kernode --cfg job` "
-            "lists the keys."
-        ) from error
-    assert isinstance(config, Config)
+    # `+key=value` gets past the schema at composition, so merge once more.
+    config = typed(Config, composed)
+    # The tables that count are those of `task` and `trainer.name`, which a user can override.
+    for group, key in (("experiment", "auto"), ("trainer", "trainer.auto")):
+        packaged = [file.get("auto") for file in catalogue.choices(group).values()]
+        if config.get(key) not in (None, *packaged):
+            raise InputError(f"{key} only shows kernode's defaults. Set the key itself instead.")
+        config.put(key, None)
     validate(config)
     for key in PATH_KEYS:
-        group, _, name = key.rpartition(".")
-        owner = getattr(config, group) if group else config
-        if getattr(owner, name) is not None:
-            setattr(owner, name, str(Path(getattr(owner, name)).expanduser().absolute()))
+        if config.get(key) is not None:
+            config.put(key, str(Path(str(config.get(key))).expanduser().absolute()))
     if config.resume is None and not run_folder.holds_work(folder):
         run_folder.save_config(folder, config)
         return config
@@ -42,17 +37,19 @@ def settle(composed: DictConfig, folder: Path, overridden: list[str]) -> Config:
     saved = run_folder.load_config(folder)
     named = {"task" if key == "experiment" else key for key in overridden}
     named |= {f"{key}.name" for key in named} | ({"data.builtin"} if "data" in named else set())
-    for key, (old, new) in run_folder.differences(saved, config).items():
+    for key, (old, new) in run_folder.differences(folder, config).items():
         if config.resume is None or key in named:
             raise InputError(
                 f"{folder} holds a run with {key}={old}, not {new}. A run keeps its config: drop "
                 "the override, or start a new run in another folder."
             )
-    execution = [key for key in run_folder.EXECUTION_KEYS if key in overridden]
-    return replace(saved, **{key: getattr(config, key) for key in execution})
+    for key in set(run_folder.EXECUTION_KEYS).intersection(overridden):
+        saved.put(key, config.get(key))
+    return saved
 
 
 def execute(config: Config, folder: Path, overridden: list[str]) -> dict[str, Any]:
+    """Return the results of the run in ``folder``, running it unless it has finished."""
     if (finished := run_folder.load_results(folder)) is not None:
         log.info("This run has already finished.")
         return finished
@@ -62,8 +59,20 @@ def execute(config: Config, folder: Path, overridden: list[str]) -> dict[str, An
 
     from kernode.app.run import Run
 
-    module = "paper" if config.task in PAPER_TASKS else config.task
-    with Run(config, folder) as run:
-        results = run.conclude(import_module(f"kernode.app.experiments.{module}").execute(run))
+    try:
+        with Run(config, folder) as run:
+            results = run.conclude(catalogue.module("experiment", config.task).execute(run))
+    except KernodeError as error:
+        error.args = (error.explain(lambda *remedy: _as_override(config, *remedy)),)
+        raise
+    run_folder.save_used(folder, config)
     run_folder.save_results(folder, results)
     return results
+
+
+def _as_override(config: Config, argument: str, value: object) -> str | None:
+    """Spell a library's argument as the key of that name which this run reads, if there is one."""
+    for key in sorted(keys_in_use(config)):
+        if f".{key}".endswith(f".{argument}"):
+            return key if value is None else f"{key}={json.dumps(value, default=str)}"
+    return None

@@ -13,16 +13,17 @@ from filelock import FileLock, Timeout
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from kernode import __version__
+from kernode.app import migration
 from kernode.app.schema import Config, flatten
 from kernode.errors import DataError, InputError
 from kernode.files import atomic_write, check_format
+from kernode.version import __version__
 
 CONFIG_FILE = "run.json"
 RESULTS_FILE = "results.json"
 CHECKPOINT_FILE = "checkpoint.pt"
 ERROR_FILE = "error.txt"
-_FORMATS = {CONFIG_FILE: ("kernode.run", 1), RESULTS_FILE: ("kernode.results", 1)}
+_FORMATS = {CONFIG_FILE: ("kernode.run", 2), RESULTS_FILE: ("kernode.results", 1)}
 # These say where and how a run executes, not what it computes, so a resumed run may change them.
 EXECUTION_KEYS = ("device", "threads", "figures", "save_seconds", "resume")
 
@@ -54,9 +55,20 @@ def holds_work(folder: Path) -> bool:
 
 
 def save_config(folder: Path, config: Config) -> None:
-    """Write ``run.json``, from which ``resume`` restores the config."""
+    """Write ``run.json`` for a new run, whose automatic values are still open."""
     # Infinite bounds become strings, which JSON allows and the schema reads back.
-    _write(folder / CONFIG_FILE, {"config": _finite(asdict(config), str)})
+    _write(folder / CONFIG_FILE, {"config": _finite(asdict(config), str), "automatic": None})
+
+
+def save_used(folder: Path, config: Config) -> None:
+    """Put the values that the run chose into ``run.json``, unless it has them already."""
+    stored = _read(folder / CONFIG_FILE)
+    if stored["format_version"] == 1 or stored["automatic"] is not None:
+        return
+    used, asked = _finite(asdict(config), str), flatten(stored["config"])
+    used.update({key: asked[key] for key in EXECUTION_KEYS})
+    automatic = {k: asked[k] for k, v in flatten(used).items() if asked.get(k, v) != v}
+    _write(folder / CONFIG_FILE, {"config": used, "automatic": automatic})
 
 
 def load_config(folder: Path) -> Config:
@@ -66,20 +78,29 @@ def load_config(folder: Path) -> Config:
             f"{folder} holds no {CONFIG_FILE}, so there is nothing to resume. Give the folder of "
             "one run, or start the run afresh if it stopped at its very start."
         )
+    stored = _read(folder / CONFIG_FILE)
     try:
-        merged = OmegaConf.merge(Config, _read(folder / CONFIG_FILE)["config"])
-        config = OmegaConf.to_object(merged)
-    except (OmegaConfBaseException, KeyError) as error:
+        config = OmegaConf.to_object(OmegaConf.merge(Config, stored["config"]))
+        settled = stored["format_version"] == 1 or stored["automatic"] is not None
+    except (OmegaConfBaseException, KeyError, TypeError, ValueError) as error:
         cause = str(error).splitlines()[0]
         raise DataError(f"Cannot use {folder / CONFIG_FILE}: {cause}. Upgrade kernode.") from error
     assert isinstance(config, Config)
+    config.stored_version = stored["format_version"]
+    if settled:
+        config.fixed = frozenset(flatten(stored["config"]))
+    if config.stored_version == 1:
+        migration.upgrade(config)
     return config
 
 
-def differences(saved: Config, wanted: Config) -> dict[str, tuple[Any, Any]]:
-    """Return the keys, execution aside, at which two configs differ, with both values."""
-    old, new = flatten(asdict(saved)), flatten(asdict(wanted))
-    return {k: (old[k], new[k]) for k in old if old[k] != new[k] and k not in EXECUTION_KEYS}
+def differences(folder: Path, wanted: Config) -> dict[str, tuple[Any, Any]]:
+    """Return both values of each key, execution aside, that the run neither asked for nor used."""
+    stored = _read(folder / CONFIG_FILE)
+    used, new = flatten(stored["config"]), flatten(_finite(asdict(wanted), str))
+    asked = {**used, **(stored.get("automatic") or {})}
+    keys = (key for key in used if key in new and key not in EXECUTION_KEYS)
+    return {key: (used[key], new[key]) for key in keys if new[key] not in (used[key], asked[key])}
 
 
 def save_results(folder: Path, results: dict[str, Any]) -> None:

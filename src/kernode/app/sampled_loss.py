@@ -51,7 +51,8 @@ def true_objective(objective: FlowObjective) -> FlowObjective:
 @torch.no_grad()
 def sampling_noise(objective: FlowObjective) -> float:
     """Return the standard deviation of a sampled loss at the initial state; it needs no solve."""
-    criterion: Any = objective.criterion
+    criterion = objective.criterion
+    assert isinstance(criterion, Matching) and isinstance(criterion.distance, SampledLoss)
     loss = criterion.distance
     estimates = [
         replace(criterion, distance=replace(loss, seed=derive_seed(loss.seed, draw)))(

@@ -7,11 +7,13 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from kernode.app.schema import DataConfig
+from kernode.app.schema import DataConfig, keys
 from kernode.data import Table, builtin_table, read_table
 from kernode.errors import DataError, InputError
 
 log = logging.getLogger(__name__)
+READER_KEYS = keys("data", "delimiter decimal encoding header sheet missing")
+TABLE_KEYS = READER_KEYS | keys("data", "path builtin inputs")
 _LINES_SHOWN = 10
 
 

@@ -1,1 +1,5 @@
-"""One module for each experiment. ``execute(run)`` returns its entries for ``results.json``."""
+"""One module for each ``conf/experiment/NAME.yaml``, and what some of them share.
+
+``reads(config)`` returns the dotted keys that can change the result, and ``execute(run)`` the
+entries for ``results.json``.
+"""

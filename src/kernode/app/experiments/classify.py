@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kernode.app import components, defaults, fitting, tables
-from kernode.app.encoding import fit_encoder
+from kernode.app import components, encoding, fitting, flows, sizes, tables
 from kernode.app.figures.supervised import draw_confusion, draw_regions, draw_trajectories
 from kernode.app.run import Run
+from kernode.app.schema import Config
+from kernode.app.verdicts import warn_if_worse
 from kernode.data import split_rows
 from kernode.errors import DataError, LimitError
 from kernode.meanfield import density_from_samples
@@ -22,9 +23,14 @@ log = logging.getLogger(__name__)
 MOST_CLASSES = 1000
 
 
+def reads(config: Config) -> set[str]:
+    own = {"data.label", "data.test_fraction", "model.ridge"}
+    return own | tables.TABLE_KEYS | encoding.KEYS | fitting.reads(config)
+
+
 def execute(run: Run) -> dict[str, Any]:
     config = run.config
-    components.loss_name(config, "cross_entropy")
+    components.loss_name(config, "cross_entropy", importable=False)
     with tables.open_table(config.data) as table:
         named = None if config.data.label is None else [config.data.label]
         [label] = tables.columns(table, "data.label=COLUMN", named)
@@ -40,21 +46,20 @@ def execute(run: Run) -> dict[str, Any]:
     train, test = split_rows(len(x), config.data.test_fraction, config.seed, labels)
     x, labels = x.to(run.device), labels.to(run.device)
 
-    defaults.complete_dimensions(config)
     members = torch.nn.functional.one_hot(labels[train], len(classes)).to(x)
-    encoder = fit_encoder(config, inputs, x[train], members)
+    encoder = encoding.fit_encoder(config, inputs, x[train], members)
     initial = encoder(x[train])
-    defaults.complete(config, initial.shape[1], len(train))
+    sizes.check_paths(config, initial[:100].numel())
     criterion = Classification(labels[train], len(classes), config.model.ridge or 0.0)
-    space, particles = fitting.control_space(config, initial.shape[1]), fitting.particle_flow(run)
+    space, particles = flows.control_space(config, initial.shape[1]), flows.particle_flow(run)
     objective = FlowObjective(space, particles, initial, criterion)
     if config.model.name == "meanfield":
-        flow = fitting.density_flow(run, initial)
+        flow = flows.density_flow(run, initial)
         densities = [density_from_samples(flow.grid, initial[member > 0]) for member in members.mT]
         objective = FlowObjective(
             space, flow, torch.stack(densities), replace(criterion, grid=flow.grid)
         )
-    result, figures = fitting.fit(run, objective)
+    result, figures = fitting.fit(run, objective, extra_dims=config.model.extra_dims or 0)
 
     with torch.no_grad():
         # New rows are particles, so the saved read-out is fitted to particles too.
@@ -80,6 +85,9 @@ def execute(run: Run) -> dict[str, Any]:
     for name, rows in (("train", train), ("test", test)):
         if len(rows):
             figures[f"{name}_accuracy"] = float((predicted == labels)[rows].double().mean())
+    guessed = float((labels[rows] != labels[train].bincount().argmax()).double().mean())
+    missed, advice = 1 - figures[f"{shown}_accuracy"], "Train longer, or check the inputs."
+    warn_if_worse(f"the {shown} error rate", missed, "the commonest class", guessed, advice)
     figures.update(rows_used=len(x), rows_dropped=len(table) - len(x), inputs=inputs)
     return {**figures, "classes": classes, "confusion": confusion}
 

@@ -2,8 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -14,7 +13,7 @@ from kernode.app import components, tables
 from kernode.app.figures import control as figures
 from kernode.app.figures.common import thin
 from kernode.app.run import Run
-from kernode.app.schema import DataConfig
+from kernode.app.schema import Config, DataConfig, OwnKeys
 from kernode.controllability import LinearSystem, Plan, replay, static_control, steer
 from kernode.controllability.weights import Matrix, as_real_tensor
 from kernode.data import write_csv
@@ -23,12 +22,12 @@ from kernode.errors import InputError, UnreachableError
 
 log = logging.getLogger(__name__)
 _EXAMPLE_PAIRS, _PAIRS_IN_CURVES = 24, 1000
-# The library's remedies, as a user of the command has to type them.
-_CONFIG_TERMS = {
-    "Drop shared=True": "Drop hum.shared=true",
-    "pass closest=True": "add hum.closest=true",
-    "change t_final, or raise rtol": "or change model.t_final",
-}
+
+
+class Keys(OwnKeys, section="hum"):
+    w: Any
+    shared: bool
+    closest: bool
 
 
 class _Rows(NamedTuple):
@@ -42,8 +41,12 @@ class _Rows(NamedTuple):
     dropped: int
 
 
+def reads(config: Config) -> set[str]:
+    return Keys.names() | tables.TABLE_KEYS | {"data.targets", "model.t_final"}
+
+
 def execute(run: Run) -> dict[str, Any]:
-    setup, t_final = run.config.hum, run.config.model.t_final
+    setup, t_final = Keys.of(run.config), run.config.model.t_final
     if setup.closest and not setup.shared:
         log.warning("Warning: hum.closest has no effect without hum.shared=true.")
     rows = _read(run.config.data)
@@ -51,8 +54,7 @@ def execute(run: Run) -> dict[str, Any]:
     x0, y = rows.x0.to(run.device), rows.y.to(run.device)
     w = _weight(setup.w, x0.shape[1], run.device)
     with torch.no_grad():
-        with config_terms():
-            plan = steer(w, x0, y, t_final, shared=setup.shared, closest=setup.closest)
+        plan = steer(w, x0, y, t_final, shared=setup.shared, closest=setup.closest)
         static = _static_rival(w, x0, y, t_final, setup.shared)
         system = LinearSystem(w, None, t_final)
         spectrum, final = system.spectrum, replay(plan)
@@ -79,18 +81,6 @@ def execute(run: Run) -> dict[str, Any]:
         "inputs": rows.inputs,
         "targets": rows.targets,
     }
-
-
-@contextmanager
-def config_terms(subject: str = "") -> Iterator[None]:
-    """Reword an ``UnreachableError`` so that its remedies are overrides."""
-    try:
-        yield
-    except UnreachableError as error:
-        message = str(error)
-        for argument, override in _CONFIG_TERMS.items():
-            message = message.replace(argument, override)
-        raise UnreachableError(subject + message, error.distance) from None
 
 
 def _read(data: DataConfig) -> _Rows:

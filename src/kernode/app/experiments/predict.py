@@ -1,13 +1,15 @@
 """Apply a saved model to a table, row for row."""
 
 import logging
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 
-from kernode.app import components, tables
+from kernode.app import catalogue, components, tables
 from kernode.app.run import Run
+from kernode.app.schema import Config
+from kernode.app.validation import check_own_keys
 from kernode.data import Table, write_csv
 from kernode.errors import DataError, DivergenceError, InputError
 from kernode.training import Predictor, load
@@ -16,14 +18,36 @@ log = logging.getLogger(__name__)
 _ROWS_AT_ONCE = 65_536
 
 
+class Kind(NamedTuple):
+    """Another class of saved model. The experiment that saves it offers this as ``PREDICTS``."""
+
+    model: type
+    apply: Callable[[Run, Any], dict[str, Any]]
+    reads: set[str]
+
+
+def _kinds() -> dict[str, Kind]:
+    modules = {n: catalogue.module("experiment", n) for n in catalogue.choices("experiment")}
+    return {n: module.PREDICTS for n, module in modules.items() if hasattr(module, "PREDICTS")}
+
+
+def reads(config: Config) -> set[str]:
+    own = tables.TABLE_KEYS | {"checkpoint", "model.activation"}
+    return own.union(*(kind.reads for kind in _kinds().values()))
+
+
 def execute(run: Run) -> dict[str, Any]:
     config = run.config
     if config.checkpoint is None:
         raise InputError("Set checkpoint=RUN_FOLDER/model.pt, the model to apply.")
     # Only the command line, never the model file, can name code to import.
     name = config.model.activation
-    custom: Any = components.activation(name, run.device) if "." in name else None
-    model = load(config.checkpoint, run.device, custom)
+    custom = components.activation(name, run.device) if "." in name else None
+    model = load(config.checkpoint, run.device, None if isinstance(custom, str) else custom)
+    for experiment, kind in _kinds().items():
+        if isinstance(model, kind.model):
+            check_own_keys(config, catalogue.module("experiment", experiment))
+            return kind.apply(run, model)
     with tables.open_table(config.data) as table:
         x = table.numbers(_input_columns(table, model, config.data.inputs))
         echoed = [table.text(column) for column in table.columns]

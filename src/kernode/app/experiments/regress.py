@@ -6,17 +6,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kernode.app import components, defaults, fitting, tables
-from kernode.app.encoding import fit_encoder, fit_scaler
+from kernode.app import components, encoding, fitting, flows, tables
 from kernode.app.figures.supervised import draw_fit
 from kernode.app.run import Run
 from kernode.app.schema import Config
+from kernode.app.verdicts import warn_if_worse
 from kernode.data import constant_columns, split_rows
 from kernode.errors import InputError
 from kernode.training import FlowObjective, Predictor, Regression, save
 from kernode.training.readout import least_squares
 
 log = logging.getLogger(__name__)
+
+
+def reads(config: Config) -> set[str]:
+    own = {"data.targets", "data.test_fraction", "model.ridge", "model.readout"}
+    return own | tables.TABLE_KEYS | encoding.KEYS | fitting.reads(config)
 
 
 def execute(run: Run) -> dict[str, Any]:
@@ -38,23 +43,21 @@ def execute(run: Run) -> dict[str, Any]:
     for index in constant_columns(y[train]):
         log.warning("The target %s is constant over the training rows.", targets[index])
 
-    defaults.complete_dimensions(config, by_default_plain=config.model.readout == "none")
-    scaler = fit_scaler(y[train], config.data.scale)
+    scaler = encoding.fit_scaler(y[train], config.data.scale)
     goal = scaler(y[train])
-    encoder = fit_encoder(config, inputs, x[train], goal)
+    encoder = encoding.fit_encoder(config, inputs, x[train], goal)
     initial = encoder(x[train])
-    defaults.complete(config, initial.shape[1], len(train))
     criterion = Regression(
         goal, ell, config.model.ridge if _reads_out(config, initial, goal) else None
     )
-    space = fitting.control_space(config, initial.shape[1])
-    objective = FlowObjective(space, fitting.particle_flow(run), initial, criterion)
-    result, figures = fitting.fit(run, objective)
+    space = flows.control_space(config, initial.shape[1])
+    objective = FlowObjective(space, flows.particle_flow(run), initial, criterion)
+    result, figures = fitting.fit(run, objective, extra_dims=config.model.extra_dims or 0)
 
     with torch.no_grad():
         readout = criterion.fit(objective.final(result.x[None])[0])
         model = Predictor(
-            fitting.particle_flow(run).model(space, result.x),
+            flows.particle_flow(run).model(space, result.x),
             inputs,
             targets,
             weight=readout.weight * scaler.scale,
@@ -75,6 +78,10 @@ def execute(run: Run) -> dict[str, Any]:
             figures[f"{name}_rmse"] = float(_rms((predicted - y)[rows].flatten()))
             figures[f"{name}_rmse_by_target"] = _rms((predicted - y)[rows])
             figures[f"least_squares_{name}_rmse"] = float(_rms((linear - y)[rows].flatten()))
+    score = "test_rmse" if len(test) else "train_rmse"
+    rival, tie = figures[f"least_squares_{score}"], 1e-5 * float(scaler.scale.max())
+    advice = "The relation may be linear; if not, train longer or with another trainer."
+    warn_if_worse(score, figures[score], "least squares", rival, advice, tie)
     return figures
 
 

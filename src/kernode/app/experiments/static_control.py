@@ -4,15 +4,27 @@ from typing import Any
 
 import torch
 
-from kernode.app.experiments.hum import config_terms
 from kernode.app.figures.control import draw_static_control
 from kernode.app.run import Run
+from kernode.app.schema import NOT_NEGATIVE, Config, OwnKeys, key
 from kernode.controllability import exponential_weight, power_weight, static_control
 from kernode.dynamics.time_grid import uniform_times
+from kernode.errors import UnreachableError
+
+
+class Keys(OwnKeys, section="static"):
+    x0: float
+    y: float
+    omega: float
+    alpha: float = key(NOT_NEGATIVE)
+
+
+def reads(config: Config) -> set[str]:
+    return Keys.names() | {"model.t_final"}
 
 
 def execute(run: Run) -> dict[str, Any]:
-    setup, t_final = run.config.static, run.config.model.t_final
+    setup, t_final = Keys.of(run.config), run.config.model.t_final
     x0, y = (
         torch.tensor([[v]], dtype=torch.float64, device=run.device) for v in (setup.x0, setup.y)
     )
@@ -27,8 +39,11 @@ def execute(run: Run) -> dict[str, Any]:
     times = uniform_times(0.0, t_final, 100).tolist()
     cases: dict[str, Any] = {}
     for name, (formula, weight) in weights.items():
-        with config_terms(f"With {formula}: "):
+        try:
             plan = static_control(weight, x0, y, t_final)
+        except UnreachableError as refusal:
+            refusal.cause = f"With {formula}: {refusal.cause}"
+            raise
         bias, states = float(plan.bias(0.0)), [float(plan.state(t)) for t in times]
         cases[name] = {"formula": formula, "b": bias, "state": states}
         for step, (t, state) in enumerate(zip(times, states, strict=True)):

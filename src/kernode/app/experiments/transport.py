@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from kernode import losses
-from kernode.app import components, defaults, fitting, tables
+from kernode.app import components, defaults, fitting, flows, sizes, tables
 from kernode.app.encoding import fit_scaler
 from kernode.app.figures.common import thin
 from kernode.app.figures.transport import MOST_POINTS, draw_densities, draw_samples
 from kernode.app.run import Run
-from kernode.app.schema import DataConfig
+from kernode.app.schema import Config, DataConfig, keys
 from kernode.data import transport_example
 from kernode.errors import DataError, InputError
 from kernode.meanfield import density_from_samples, mass
@@ -24,9 +24,16 @@ _LARGEST_COUPLING = 3000**2
 _LOST_MASS_WARNING = 1e-3
 
 
+def reads(config: Config) -> set[str]:
+    own = keys("data", "source target inputs targets scale samples") | {"loss.projections"}
+    return own | tables.READER_KEYS | fitting.reads(config)
+
+
 def execute(run: Run) -> dict[str, Any]:
     config, data = run.config, run.config.data
     distance = components.distribution_loss(config)
+    if data.source is None:
+        sizes.check_rows(config, 2 * data.samples, 1, "data.samples")
     (inputs, source), (outputs, target) = _samples(data)
     run.depends_on(source, target)
     source, target = source.to(run.device), target.to(run.device)
@@ -34,11 +41,15 @@ def execute(run: Run) -> dict[str, Any]:
     scaler = fit_scaler(torch.cat([source, target]), data.scale and data.source is not None)
     start, goal = scaler(source), scaler(target)
 
-    defaults.complete(config, len(inputs), len(source))
-    space, particles = fitting.control_space(config, len(inputs)), fitting.particle_flow(run)
+    if len(inputs) == 1 and config.trainer.name in ("surrogate", "paper"):
+        # A search without gradients affords few parameters, but on a line a piece has only two.
+        defaults.fill(config, {"model.pieces": 2})
+    defaults.complete(config, len(inputs), len(source), layers_in_a_piece=10)
+    sizes.check_paths(config, start[:MOST_POINTS].numel())
+    space, particles = flows.control_space(config, len(inputs)), flows.particle_flow(run)
     objective = on_samples = FlowObjective(space, particles, start, Matching(goal, distance))
     if config.model.name == "meanfield":
-        flow = fitting.density_flow(run, start, goal)
+        flow = flows.density_flow(run, start, goal)
         # In several dimensions a loss between two densities is far cheaper than a mixed one.
         binned = losses.GridMeasure(flow.grid, density_from_samples(flow.grid, goal))
         criterion = Matching(goal if len(inputs) == 1 else binned, distance, flow.grid)

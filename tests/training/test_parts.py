@@ -9,6 +9,8 @@ from torch import nn
 import kernode as kn
 from kernode import limits
 from kernode.errors import LimitError
+from kernode.surrogate import search
+from kernode.surrogate.checks import MAX_OBSERVATIONS
 from kernode.training import (
     ControlSpace,
     FlowObjective,
@@ -18,6 +20,7 @@ from kernode.training import (
     ParticleFlow,
     Regression,
     SurrogateTrainer,
+    checks,
 )
 from kernode.training.criteria import Criterion
 from kernode.training.problem import Composite, Problem, as_problem
@@ -139,6 +142,11 @@ def test_every_size_is_whole_and_limited(kind, name):
         with pytest.raises(kn.InputError, match=f"{name} must be a whole number"):
             kind(**{name: bad})
     assert repr(getattr(kind(**{name: 1e1}), name)) == "10"
+
+
+def test_the_trainers_share_the_limits_of_the_surrogate():
+    ours = checks.MAX_BUDGET, checks.MAX_BATCH, checks.MAX_OBSERVATIONS
+    assert ours == (search.MAX_BUDGET, search.MAX_BATCH, MAX_OBSERVATIONS)
 
 
 @pytest.mark.parametrize(

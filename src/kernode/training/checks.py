@@ -7,8 +7,8 @@ from kernode.errors import InputError, check_count
 MAX_DIM = 10_000
 MAX_PIECES = 100_000
 MAX_STEPS = 10_000_000
-MAX_BUDGET = 100_000
-MAX_OBSERVATIONS = 20_000
+# Those of kernode.surrogate, which is slow to import.
+MAX_BUDGET, MAX_BATCH, MAX_OBSERVATIONS = 1_000_000, 2_000, 2_000
 # For the sizes that allocate nothing, or that the problem's own size caps.
 MAX_COUNT = 1_000_000_000
 

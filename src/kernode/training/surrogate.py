@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TypedDict
 
 from kernode.training.base import Job, Progress, Result, Trainer, check_finite_box
-from kernode.training.checks import MAX_BUDGET, check_at_least, check_counts
+from kernode.training.checks import MAX_BATCH, MAX_BUDGET, check_at_least, check_counts
 
 
 class _Options(TypedDict, total=False):
@@ -31,7 +31,8 @@ class SurrogateTrainer(Trainer):
     use_gradients: bool = False
 
     def __post_init__(self) -> None:
-        check_counts(self, 1, MAX_BUDGET, "budget", "batch_size")
+        check_counts(self, 1, MAX_BUDGET, "budget")
+        check_counts(self, 1, MAX_BATCH, "batch_size")
         check_at_least(0, noise=self.noise)
 
     def _fit(self, job: Job) -> Result:

@@ -12,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.overrides import TorchFunctionMode
 
 from kernode.errors import UnsupportedError
 
@@ -29,6 +30,42 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
     if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
         return torch.autocast(device.type, enabled=False)
     return nullcontext()
+
+
+def map_tensors(change: Callable[[Tensor], Tensor], value: Any) -> Any:
+    """Return ``value`` with ``change`` applied to each tensor in its lists, tuples and dicts."""
+    if isinstance(value, Tensor):
+        return change(value)
+    if isinstance(value, dict):
+        return {key: map_tensors(change, item) for key, item in value.items()}
+    if isinstance(value, list | tuple) and not isinstance(value, torch.Size):
+        items = [map_tensors(change, item) for item in value]
+        return items if isinstance(value, list) else tuple(items)
+    return value
+
+
+class _Widening(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name == "__setitem__" or (name.endswith("_") and not name.endswith("__")):
+            return func(*args, **kwargs or {})
+        wide = map_tensors(widened, args)
+        result = func(*wide, **map_tensors(widened, kwargs or {}))
+        if name == "batch_norm":
+            for held, updated in zip(args[1:3], wide[1:3], strict=True):
+                if held is not updated:
+                    held.data.copy_(updated)
+        return result
+
+
+def in_float32(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Return ``function`` with every half-precision tensor that it reads widened, weights too."""
+
+    def call(*arguments: Any) -> Tensor:
+        with _Widening():
+            return function(*arguments)
+
+    return call
 
 
 def _private(path: str) -> Callable[..., Any] | None:
@@ -52,6 +89,15 @@ def transforms() -> list[str]:
 def has_tangent(*tensors: Tensor) -> bool:
     """Return whether any tensor carries a tangent of ``torch.autograd.forward_ad``."""
     return any(forward_ad.unpack_dual(tensor).tangent is not None for tensor in tensors)
+
+
+def carries_derivative(value: object) -> bool:
+    """Return whether ``value`` is a tensor that autograd or a transform may be following."""
+    if not isinstance(value, Tensor):
+        return False
+    wrapped = _private("_functorch.is_functorch_wrapped_tensor")
+    followed = not torch.compiler.is_compiling() and (wrapped is None or wrapped(value))
+    return value.requires_grad or followed or has_tangent(value)
 
 
 def is_eager(*tensors: Tensor) -> bool:
@@ -78,6 +124,17 @@ def refuse_frozen_branches(what: str, way_out: str) -> None:
         raise UnsupportedError(
             f"{what} depends on the values of its input, which vmap cannot follow. {way_out}"
         )
+
+
+def number(value: Tensor, what: str, way_out: str) -> float:
+    """Return the value of a 0-d tensor that ``what`` branches on, or refuse where none can be."""
+    if is_recording():
+        refuse_frozen_branches(what, way_out)
+    try:
+        return float(value.detach())
+    except RuntimeError:
+        refuse_frozen_branches(what, way_out)
+        raise
 
 
 def uncompiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:

@@ -237,7 +237,7 @@ FIELD = kn.VectorField(kn.PiecewiseControl(torch.zeros(1, 2, 2), torch.zeros(1, 
     ("call", "message"),
     [
         (lambda: kn.ResNet(FIELD, steps=0), "at least 1"),
-        (lambda: kn.ResNet(FIELD, t_final=-1), "later than"),
+        (lambda: kn.ResNet(FIELD, t_final=0), "must differ"),
         (lambda: kn.ResNet(FIELD, t_final=2)(randn(1, 2)), "Extend the knots"),
         (lambda: kn.ResNet(FIELD)(randn(2, 3)), r"\(M, 2\)"),
         (lambda: kn.NeuralODE(FIELD, steps=5), "chooses its own steps"),

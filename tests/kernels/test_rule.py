@@ -40,7 +40,10 @@ def flow(backend, steps=3):
 
 
 def is_fused(y):
-    return "EulerSteps" in y.grad_fn.name()
+    nodes = [y.grad_fn]
+    for node in nodes:
+        nodes += [parent for parent, _ in node.next_functions[:1] if parent]
+    return any("EulerSteps" in node.name() for node in nodes)
 
 
 def zero_field(dim, *batch):

@@ -1,4 +1,4 @@
-"""Controls, the vector field σ(w(t) x + b(t)), and the particle models that it drives."""
+"""Fields, their controls and inputs, and the particle models that they drive."""
 
 from kernode.dynamics.activations import ACTIVATIONS, Activation
 from kernode.dynamics.controls import (
@@ -10,8 +10,10 @@ from kernode.dynamics.controls import (
 )
 from kernode.dynamics.field import VectorField
 from kernode.dynamics.general_resnet import GeneralResNet
+from kernode.dynamics.mlp import MLPField
 from kernode.dynamics.neural_ode import NeuralODE
 from kernode.dynamics.resnet import ResNet
+from kernode.dynamics.signal import Signal
 from kernode.dynamics.time_grid import Trajectory
 
 __all__ = [
@@ -21,10 +23,12 @@ __all__ = [
     "Control",
     "FunctionControl",
     "GeneralResNet",
+    "MLPField",
     "NeuralODE",
     "PiecewiseControl",
     "PiecewiseLinearControl",
     "ResNet",
+    "Signal",
     "Trajectory",
     "VectorField",
 ]

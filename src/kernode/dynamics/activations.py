@@ -37,3 +37,8 @@ def resolve_activation(activation: str | Activation) -> Activation:
         return activation
     check_choice("activation", activation, ACTIVATIONS)
     return ACTIVATIONS[activation]
+
+
+def activation_name(activation: Activation) -> str | None:
+    """Return the name of a built-in activation, or ``None`` for any other."""
+    return next((name for name, known in ACTIVATIONS.items() if known is activation), None)

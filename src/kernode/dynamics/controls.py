@@ -10,10 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from kernode.dynamics.holder import TensorHolder, as_float_tensor, is_customised
-from kernode.dynamics.time_grid import Knots
+from kernode.dynamics.time_grid import Knots, Time, clamped, plain_time
 from kernode.errors import InputError
-
-Time = float | Tensor
 
 
 @dataclass(frozen=True)
@@ -22,7 +20,7 @@ class Piece:
 
     Attributes:
         at: Maps a time to ``(w, b)``.
-        tensors: Fresh views of the stored tensors that ``at`` reads, for the adjoint method.
+        tensors: Fresh views of the stored tensors that ``at`` reads.
     """
 
     at: Callable[[Time], tuple[Tensor, Tensor]]
@@ -58,7 +56,7 @@ class Control(TensorHolder):
     def piece(self, start: float, end: float) -> Piece:
         """Return the control on ``[start, end]``, an interval with no knot inside."""
         low, high = self.breaks.clear_of_jumps(start, end)
-        return Piece(lambda t: self(min(max(float(t), low), high)))
+        return Piece(lambda t: self(clamped(t, low, high)))
 
     def _set_shape(self, w_shape: Sequence[int], b_shape: Sequence[int], pieces: str = "") -> None:
         """Check the shapes and record them; ``pieces`` names their time axis, if any."""
@@ -145,7 +143,7 @@ class _KnottedControl(Control):
         return torch.tensor(self.breaks.times, dtype=torch.float64, device="cpu")
 
     def forward(self, t: Time) -> tuple[Tensor, Tensor]:
-        time = float(t.detach()) if isinstance(t, Tensor) else t
+        time = plain_time(t)
         return self._stored(self._index(time + self.breaks.slack_near(time))).at(t)
 
     def piece(self, start: float, end: float) -> Piece:
@@ -163,11 +161,10 @@ class _KnottedControl(Control):
         return min(max(bisect_right(knots, time) - 1, 0), len(knots) - 2)
 
     def get_extra_state(self) -> Tensor:
-        return torch.tensor([self.breaks.slack, *self.breaks.times], dtype=torch.float64)
+        return self.breaks.as_tensor()
 
     def set_extra_state(self, state: Tensor) -> None:
-        slack, *times = state.tolist()
-        self.breaks = Knots(tuple(times), slack, bounding=True)
+        self.breaks = self.breaks.from_tensor(state)
 
 
 class PiecewiseControl(_KnottedControl):

@@ -1,13 +1,30 @@
 """A field in the plain terms that the kernels read."""
 
-from torch import nn
+from collections.abc import Sequence
+
+from torch import Tensor, nn
 
 from kernode import kernels
 from kernode.dynamics.controls import ConstantControl, PiecewiseControl, PiecewiseLinearControl
 from kernode.dynamics.field import VectorField
 from kernode.dynamics.holder import has_hooks
+from kernode.dynamics.motion import Motion
+from kernode.dynamics.steps import FixedSteps
+from kernode.dynamics.time_grid import Step
 
 _METHODS = frozenset({"forward", "velocity", "piece"})
+
+
+def fused_states(
+    backend: str, motion: Motion, method: str, x: Tensor, steps: Sequence[Step], keep: list[int]
+) -> Tensor | None:
+    """Return the states after ``keep`` steps from the kernels, or ``None`` to leave it to torch."""
+    if keep != [len(steps)] or not isinstance(steps, FixedSteps):
+        return None
+    plain = method == "euler" and steps.plain and motion.inputs is None
+    field = describe(motion.field) if plain else "the kernels take Euler steps without inputs"
+    final = kernels.flow_states(backend, field, x, steps.runs)
+    return None if final is None else final[None]
 
 
 def describe(field: object) -> kernels.Layer | str:

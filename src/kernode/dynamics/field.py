@@ -1,13 +1,14 @@
-"""The vector field that every model shares."""
+"""The paper's vector field: one layer under a control."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
 
-from kernode.dynamics.activations import ACTIVATIONS, Activation, resolve_activation
-from kernode.dynamics.controls import Control, Time
+from kernode.dynamics.activations import Activation, activation_name, resolve_activation
+from kernode.dynamics.controls import Control
 from kernode.dynamics.holder import as_float_tensor, is_customised
+from kernode.dynamics.time_grid import Time, clamped
 from kernode.errors import InputError
 
 
@@ -15,7 +16,7 @@ class VectorField(nn.Module):
     """The velocity ``σ(w(t) x + b(t))``; ``field(t, x)`` also suits ``torchdiffeq.odeint``.
 
     It maps ``x`` ``(M, d)`` or ``(*batch, M, d)`` to ``(*batch, M, d)``, in the dtype and on the
-    device of ``x``.
+    device of ``x``. An input ``u``, ``(d,)`` or ``(M, d)``, adds to the bias.
 
     Args:
         control: The source of ``w(t)`` and ``b(t)``.
@@ -42,33 +43,34 @@ class VectorField(nn.Module):
     @property
     def activation_name(self) -> str | None:
         """The name of the activation if it is built in, else ``None``."""
-        return next((name for name, known in ACTIVATIONS.items() if known is self.activation), None)
+        return activation_name(self.activation)
 
-    def forward(self, t: Time, x: Tensor) -> Tensor:
+    def forward(self, t: Time, x: Tensor, u: Tensor | None = None) -> Tensor:
+        given = () if u is None else (u,)
         if x.ndim == 1:
-            return self(t, x[None]).squeeze(-2)
-        return self.velocity(self.initial_state(x), *self.control(t))
+            return self(t, x[None], *given).squeeze(-2)
+        return self.velocity(self.initial_state(x), *self.control(t), *given)
 
-    def velocity(self, x: Tensor, w: Tensor, b: Tensor) -> Tensor:
-        """Return ``σ(w x + b)`` for one value of the control, with no check of shapes."""
+    def velocity(self, x: Tensor, w: Tensor, b: Tensor, u: Tensor | None = None) -> Tensor:
+        """Return ``σ(w x + b + u)`` for one value of the control, with no check of shapes."""
         w, b = w.to(x), b.to(x)
         if self.control.samples is None:
             b = b.unsqueeze(-2)
+        if u is not None:
+            b = b + u.to(x)
         # A batch of 1 × 1 matrix products is several times slower than a broadcast.
         return self.activation(torch.addcmul(b, x, w) if x.shape[-1] == 1 else x @ w.mT + b)
 
-    def between(
-        self, start: float, end: float
-    ) -> tuple[Callable[[Time, Tensor], Tensor], tuple[Tensor, ...]]:
+    def between(self, start: float, end: float) -> tuple[Callable[..., Tensor], tuple[Tensor, ...]]:
         """Return the field on an interval with no knot inside, and its ``Piece.tensors``.
 
         It is smooth up to both ends, and runs any hook or subclass's ``forward``.
         """
         if is_customised(self, VectorField):
             low, high = self.control.breaks.clear_of_jumps(start, end)
-            return lambda t, x: self(min(max(float(t), low), high), x), ()
+            return lambda t, x, *u: self(clamped(t, low, high), x, *u), ()
         piece = self.control.piece(start, end)
-        return lambda t, x: self.velocity(x, *piece.at(t)), piece.tensors
+        return lambda t, x, *u: self.velocity(x, *piece.at(t), *u), piece.tensors
 
     def initial_state(self, x: Tensor) -> Tensor:
         """Check samples ``(..., M, d)`` and broadcast them to ``(*batch, M, d)``."""
@@ -94,13 +96,3 @@ class VectorField(nn.Module):
 
     def extra_repr(self) -> str:
         return f"activation={self.activation_name or 'custom'}"
-
-
-def check_field(field: VectorField) -> VectorField:
-    """Return ``field``, or raise unless it is a ``VectorField``."""
-    if not isinstance(field, VectorField):
-        raise InputError(
-            f"field must be a VectorField, not {type(field).__name__}. Build one with "
-            "VectorField(control, activation)."
-        )
-    return field

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from kernode.dynamics.activations import Activation, resolve_activation
 from kernode.dynamics.holder import TensorHolder, as_float_tensor
 from kernode.errors import InputError
+from kernode.numerics import in_float32, widened, without_autocast
 
 
 class _Layer(TensorHolder):
@@ -99,9 +100,12 @@ class GeneralResNet(nn.Module):
     def _states(self, x: Tensor) -> Iterator[Tensor]:
         x = as_float_tensor("x", x)
         yield x
+        x, dtype = widened(x), x.dtype
+        activation = self.activation if x.dtype == dtype else in_float32(self.activation)
         for index, layer in enumerate(self.layers):
             assert isinstance(layer, _Layer)
             layer.check(index, x)
-            residual = self.activation(x @ layer.w.to(x).mT + layer.b.to(x).unsqueeze(-2))
-            x = x @ layer.skip.to(x).mT + self.step_size * residual
-            yield x
+            with without_autocast(x.device):
+                residual = activation(x @ layer.w.to(x).mT + layer.b.to(x).unsqueeze(-2))
+                x = x @ layer.skip.to(x).mT + self.step_size * residual
+            yield x.to(dtype)

@@ -1,71 +1,67 @@
-"""The neural ODE, solved by torchdiffeq once for each smooth interval of the control."""
+"""The neural ODE: Runge–Kutta steps along the field, equal ones or those that a tolerance needs."""
 
-import math
-from collections.abc import Callable, Sequence
-from itertools import pairwise
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import islice
 
+import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from kernode.dynamics.adjoint import gradient_sources, largest_rate, stretches
-from kernode.dynamics.field import VectorField, check_field
-from kernode.dynamics.time_grid import (
-    Trajectory,
-    check_interval,
-    check_steps,
-    check_times,
-    smooth_intervals,
-    step_runs,
-    uniform_times,
-)
-from kernode.errors import DivergenceError, InputError, check_choice
+from kernode.dynamics.adaptive import Adaptive
+from kernode.dynamics.adjoint import Move, Walk, outputs, outputs_by_adjoint
+from kernode.dynamics.description import fused_states
+from kernode.dynamics.likelihood import Volume
+from kernode.dynamics.model import MOST_STEPS, ParticleModel, check_record
+from kernode.dynamics.motion import Field, Motion
+from kernode.dynamics.output_times import OutputTimes, boundaries_of, gathered
+from kernode.dynamics.runge_kutta import ADAPTIVE_METHODS, FIXED_STEP_METHODS, tableau, take_step
+from kernode.dynamics.time_grid import Step, Time, plain_time
+from kernode.errors import InputError, check_choice, check_count
+from kernode.numerics import uncompiled
 
-FIXED_STEP_METHODS = ("euler", "midpoint", "heun2", "heun3", "rk4")
-# fehlberg2 is left out: its error estimate is about a hundred times too hopeful.
-_ORDERS = {"dopri5": 5, "dopri8": 8, "bosh3": 3, "adaptive_heun": 2}
-ADAPTIVE_METHODS = tuple(_ORDERS)
+__all__ = ["ADAPTIVE_METHODS", "FIXED_STEP_METHODS", "NeuralODE"]
+
 _DEFAULT_STEPS = 100
-# Not a whole number: torchdiffeq skips all later stops after a step that ends on one by chance.
-_FEWEST_VARYING_STEPS = 5 * math.pi
 
 
-class NeuralODE(nn.Module):
-    """The flow of ``x' = σ(w(t) x + b(t))``, mapping ``(M, d)`` to ``(*batch, M, d)``.
+class NeuralODE(ParticleModel):
+    """The flow of ``x' = f(t, x)``. With a batch of controls, ``(M, d)`` gives ``(*batch, M, d)``.
 
     Args:
-        field: The vector field.
-        t_final: The time at the output.
+        field: A ``VectorField``, or any module or function ``f(t, x)``, as torchdiffeq takes it.
+        t_final: The time at the output, before or after ``t_start``; a tensor gets a gradient.
         rtol: An adaptive method's relative tolerance, met by every sample and not on average.
         atol: Its absolute tolerance.
         method: One of ``ADAPTIVE_METHODS`` or ``FIXED_STEP_METHODS``.
-        steps: A fixed-step method's number of steps, 100 if not given.
-        adjoint: Get gradients by solving backwards, in memory that does not grow with the steps.
-            They are those of the exact flow up to the solver's error, not of the steps taken.
+        steps: A fixed-step method's number of steps, 100 if not given and at most 10⁸.
+        adjoint: Keep a few states in place of autograd's record of every step, and repeat the
+            steps in the backward pass. The gradients are the same.
         t_start: The time at the input.
         max_steps: An adaptive method raises ``DivergenceError`` after this many in one interval.
+        knots: Times at which your own field jumps or bends.
 
     Example:
-        >>> from kernode import ConstantControl, VectorField
-        >>> decay = ConstantControl(-torch.eye(1), torch.zeros(1))
-        >>> NeuralODE(VectorField(decay, "identity"))(torch.ones(1, 1).double())
+        >>> NeuralODE(lambda t, x: -x)(torch.ones(1, 1).double())
         tensor([[0.3679]], dtype=torch.float64)
     """
 
     def __init__(
         self,
-        field: VectorField,
-        t_final: float = 1.0,
+        field: Field,
+        t_final: Time = 1.0,
         rtol: float = 1e-7,
         atol: float = 1e-9,
         *,
         method: str = "dopri5",
         steps: int | None = None,
         adjoint: bool = False,
-        t_start: float = 0.0,
+        t_start: Time = 0.0,
         max_steps: int = 10_000,
+        knots: Tensor | Sequence[float] = (),
     ) -> None:
-        super().__init__()
+        super().__init__(field, t_start, t_final, knots)
         check_choice("method", method, ADAPTIVE_METHODS + FIXED_STEP_METHODS)
         if method in ADAPTIVE_METHODS and steps is not None:
             raise InputError(
@@ -74,138 +70,121 @@ class NeuralODE(nn.Module):
             )
         if not (0 <= rtol < 1 and 0 < atol < float("inf")):
             raise InputError(f"Need 0 <= rtol < 1 and atol > 0; got rtol={rtol}, atol={atol}.")
-        self.field = check_field(field)
-        self.t_start, self.t_final = check_interval(t_start, t_final)
         self.rtol, self.atol, self.method, self.adjoint = rtol, atol, method, adjoint
-        self.max_steps = check_steps(max_steps, "max_steps")
-        self.steps: int | None = None
+        self.max_steps, self.steps = check_count("max_steps", max_steps), None
         if method in FIXED_STEP_METHODS:
-            self.steps = check_steps(_DEFAULT_STEPS if steps is None else steps)
+            count = _DEFAULT_STEPS if steps is None else steps
+            self.steps = check_count("steps", count, most=MOST_STEPS)
 
-    def forward(self, x: Tensor) -> Tensor:
-        x = self.field.initial_state(x)
-        if self.steps is None:
-            return self._adaptive_states(x, [self.t_final])[-1]
-        for run in step_runs(self.t_start, self.t_final, self.steps, self.field.control.breaks):
-            parts = min(self._stretches(run.start, run.end), run.steps)
-            for first, last in pairwise(run.steps * part // parts for part in range(parts + 1)):
-                end = run.end if last == run.steps else run.start + last * run.size
-                x = self._solve(x, [run.start + first * run.size, end], last - first)[-1]
-        return x
+    def _march(self, motion: Motion, x: Tensor, steps: Sequence[Step], keep: list[int]) -> Tensor:
+        fused = fused_states(self.backend, motion, self.method, x, steps, keep)
+        if fused is not None:
+            return fused
+        method, wanted = tableau(self.method), set(keep)
+        # Steps that follow a tensor must be made while autograd is on.
+        taken = steps[: keep[-1]] if isinstance(steps[0].size, Tensor) else steps
 
-    def trajectory(self, x: Tensor, times: Sequence[float] | Tensor | None = None) -> Trajectory:
-        """Return times ``(T,)`` and states ``(T, *batch, M, d)``; none is interpolated.
+        def walk(x: Tensor) -> Iterator[Move]:
+            yield Move(torch.clone, x, 0 in wanted)
+            for number, (step, velocity) in enumerate(motion.along(islice(taken, keep[-1])), 1):
+                x = take_step(method, velocity, step, x)
+                if number == 1:
+                    check_record(x, keep[-1] * len(method.weights))
+                yield Move(partial(self._step, motion, step), x, number in wanted)
 
-        A fixed-step method reports each of its steps. An adaptive one lands on ``times``, by
-        default 101 evenly spaced ones.
+        return self._outputs(walk, x)
+
+    def _final(self, motion: Motion) -> Tensor:
+        if self.steps:
+            return super()._final(motion)
+        return self._carried(motion, motion.state, *self._ends())
+
+    @uncompiled
+    def _carried(self, motion: Motion, x: Tensor, start: Time, end: Time) -> Tensor:
+        """Return the state at ``end``, by adaptive steps."""
+        first, last = plain_time(start), plain_time(end)
+        x = self._nudged(motion, x, start, first, last)
+        x = self._landed(motion, x, first, [last]).squeeze(0)
+        return self._nudged(motion, x, last, end, first)
+
+    @uncompiled
+    def _landed(self, motion: Motion, x: Tensor, start: float, stops: list[float]) -> Tensor:
+        """Return the states at ``stops``, which lead away from ``start``, by adaptive steps."""
+        solver, later = self._solver(motion), stops[stops[0] == start :]
+
+        def walk(x: Tensor) -> Iterator[Move]:
+            yield Move(torch.clone, x, stops[0] == start)
+            for step, state, landed in solver.steps(x, start, later) if later else ():
+                yield Move(partial(self._step, motion, step), state, landed)
+
+        return self._outputs(walk, x)
+
+    def _states_at(self, motion: Motion, times: OutputTimes) -> Tensor:
+        if self.steps:
+            return super()._states_at(motion, times)
+        (start, end), sign = self._span(), times.sign
+        x = self._nudged(motion, motion.state, self._ends()[0], start, end)
+        if times.values.ndim == 2:
+            steps = self._chosen_steps(motion, x, start, sign * (sign * times.values).max(), end)
+            march = partial(self._march, motion, x, steps)
+            return times.states(march, steps, boundaries_of(steps), tableau(self.method))
+        stops, places = np.unique(sign * times.values, return_inverse=True)
+        states = gathered(self._landed(motion, x, start, (sign * stops).tolist()), places)
+        if not times.moving:
+            return states
+        nudged = [
+            self._nudged(motion, state, t, t + (time - time.detach()), end if t == start else start)
+            for state, t, time in zip(states, times.values.tolist(), times.given, strict=True)
+        ]
+        return torch.stack(nudged)
+
+    @uncompiled
+    def _chosen_steps(
+        self, motion: Motion, x: Tensor, start: float, last: float, end: float
+    ) -> list[Step]:
+        """Return the adaptive steps towards ``end``, as far as the one that passes ``last``."""
+        solver, steps = replace(self._solver(motion), unrecorded=torch.is_grad_enabled()), []
+        with torch.no_grad():
+            for step, _, _ in solver.steps(x, start, [end]):
+                steps.append(step)
+                if (step.start + step.size - last) * (end - start) >= 0:
+                    break
+        return steps
+
+    def _undo(self, motion: Motion, volume: Volume | None) -> tuple[Tensor, Tensor]:
+        if self.steps:
+            return super()._undo(motion, volume)
+        y, (start, end) = motion.state, self._ends()
+        if volume is None:
+            return self._carried(motion, y, end, start), y.new_zeros(())
+        extended = motion.extended(partial(volume.with_divergence, y.shape))
+        rows = self._carried(
+            extended, torch.nn.functional.pad(motion.as_rows(y), (0, 1)), end, start
+        )
+        return rows[:, :-1].reshape(y.shape), -rows[:, -1]
+
+    def _nudged(self, motion: Motion, x: Tensor, start: Time, end: Time, side: float) -> Tensor:
+        """Step between two equal times, which gives ``x`` their derivatives if they have any.
+
+        The field is that on the ``side`` of them where the flow runs.
         """
-        x = self.field.initial_state(x)
-        even = uniform_times(self.t_start, self.t_final, self.steps or _DEFAULT_STEPS)
-        if self.steps is None:
-            wanted = check_times(even if times is None else times, self.t_start, self.t_final)
-            return Trajectory(
-                even.new_tensor(wanted), torch.stack(self._adaptive_states(x, wanted))
-            )
-        if times is not None:
-            raise InputError(
-                f"{self.method} reports its own steps. Drop times, or choose an adaptive method."
-            )
-        states = [x]
-        for run in step_runs(self.t_start, self.t_final, self.steps, self.field.control.breaks):
-            path = self._solve(x, uniform_times(run.start, run.end, run.steps).tolist())
-            x = path[-1]
-            if run.on_grid:
-                states.extend(path[1:])
-        return Trajectory(even, torch.stack(states))
+        if isinstance(start, float) and isinstance(end, float):
+            return x
+        time = plain_time(start)
+        near = next(iter(motion.knots.inside(time, side)), side)
+        return self._step(motion, Step(start, end - start, (min(time, near), max(time, near))), x)
 
-    def _adaptive_states(self, x: Tensor, times: list[float]) -> list[Tensor]:
-        reached = {self.t_start: x}
-        for start, end in smooth_intervals(self.t_start, self.t_final, self.field.control.breaks):
-            even = uniform_times(start, end, self._stretches(start, end)).tolist()
-            for low, high in pairwise([start, *even[1:-1], end]):
-                stops = [low, *(t for t in times if low < t < high), high]
-                reached.update(zip(stops, self._solve(reached[low], stops), strict=True))
-        return [reached[t] for t in times]
+    def _step(self, motion: Motion, step: Step, x: Tensor) -> Tensor:
+        return take_step(tableau(self.method), motion.between(step.span), step, x)
 
-    def _stretches(self, start: float, end: float) -> int:
-        backwards = self.adjoint and torch.is_grad_enabled()
-        return stretches(self.field.control, start, end) if backwards else 1
+    def _solver(self, motion: Motion) -> Adaptive:
+        unrecorded = self.adjoint and torch.is_grad_enabled()
+        return Adaptive(motion, self.method, self.rtol, self.atol, self.max_steps, unrecorded)
 
-    def _longest_step(self, x: Tensor, start: float, end: float) -> float:
-        """Bound the step where the error in the state would say nothing."""
-        control, longest = self.field.control, math.inf
-        if not control.stepwise:
-            # From a calm start, steps grow tenfold each time and can leap over a whole pulse.
-            longest = (self.t_final - self.t_start) / _FEWEST_VARYING_STEPS
-        if self.adjoint or not torch.is_grad_enabled():
-            return longest
-        velocity = self.field.between(start, end)[0](start, x)
-        if not velocity.requires_grad:
-            return longest
-        # Samples at rest are exact with any step, but the gradient through that step is not.
-        speed, size = (part.detach().abs().amax((-2, -1)) for part in (velocity, x))
-        accuracy = max(self.rtol, self.atol)
-        resting = speed * (end - start) * math.sqrt(accuracy) < self.atol + self.rtol * size
-        if resting.any() and (rate := largest_rate(control, start, end)):
-            accurate = accuracy ** (1 / _ORDERS[self.method]) / rate
-            longest = min(longest, max(accurate, math.sqrt(2) * (end - start) / self.max_steps))
-        return longest
-
-    def _solve(self, x: Tensor, times: list[float], steps: int | None = None) -> Tensor:
-        """Return the states at ``times``; a fixed-step method takes ``steps``, or one each."""
-        # torchdiffeq imports SciPy, which users of the ResNet need not wait for.
-        from torchdiffeq import odeint, odeint_adjoint
-
-        if x.numel() == 0:
-            return x.expand(len(times), *x.shape)
-        start, end = times[0], times[-1]
-        field, tensors = self.field.between(start, end)
-
-        # The solver rounds times to the dtype of x, so its clock starts from 0.
-        def velocity(elapsed: Tensor, state: Tensor) -> Tensor:
-            return field(start + elapsed.detach().double(), state)
-
-        grid = torch.tensor(times, dtype=torch.float64, device=x.device) - start
-        options: dict[str, Any] = {} if steps is None else _equal_steps(steps)
-        if self.steps is None:
-            options = {
-                "step_t": grid,
-                "max_step": self._longest_step(x, start, end),
-                "max_num_steps": self.max_steps,
-                "norm": _largest_entry,
-            }
-        settings = {"rtol": self.rtol, "atol": self.atol, "method": self.method, "options": options}
-        try:
-            if not (self.adjoint and torch.is_grad_enabled()):
-                return odeint(velocity, x, grid, **settings)
-            probes = [velocity(t, x.detach()) for t in uniform_times(0.0, end - start, 16)]
-            sources = gradient_sources(probes, tensors)
-            return odeint_adjoint(
-                velocity, x, grid, adjoint_params=sources, adjoint_options={**options}, **settings
-            )
-        except AssertionError as error:
-            if not any(sign in str(error) for sign in ("underflow", "non-finite", "max_num_steps")):
-                raise
-            raise DivergenceError(
-                f"The flow diverged or is too stiff for {self.method} on [{start:g}, {end:g}]. "
-                "Look for NaN in x and the control, then reduce the weights or t_final, "
-                "loosen rtol, or raise max_steps."
-            ) from error
+    def _outputs(self, walk: Walk, x: Tensor) -> Tensor:
+        if self.adjoint:
+            return outputs_by_adjoint(walk, x, self.field, finite=self.steps is None)
+        return outputs(walk, x)
 
     def extra_repr(self) -> str:
         return f"t_start={self.t_start}, t_final={self.t_final}, method={self.method}"
-
-
-def _equal_steps(count: int) -> dict[str, Callable[..., Tensor]]:
-    """Return an explicit grid, because rounding in ``step_size`` can add a step."""
-
-    def grid(_field: Any, _state: Tensor, ends: Tensor) -> Tensor:
-        return uniform_times(float(ends[0]), float(ends[-1]), count).to(ends)
-
-    return {"grid_constructor": grid}
-
-
-def _largest_entry(error: Tensor | tuple[Tensor, ...]) -> Tensor:
-    """Measure by the worst entry: in a mean, still samples would hide a moving one."""
-    parts = (error,) if isinstance(error, Tensor) else error
-    return torch.stack([part.detach().abs().max().double() for part in parts]).max()

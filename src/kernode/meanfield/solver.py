@@ -8,17 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from kernode.dynamics.field import VectorField, check_field
+from kernode.dynamics.field import VectorField
 from kernode.dynamics.holder import is_customised
 from kernode.dynamics.time_grid import (
     Knots,
     Trajectory,
     check_interval,
-    check_steps,
     check_times,
     uniform_times,
 )
-from kernode.errors import DivergenceError, InputError, check_choice
+from kernode.errors import DivergenceError, InputError, check_choice, check_count
 from kernode.kernels import BACKENDS
 from kernode.meanfield.grid import Grid, check_density, check_grid
 from kernode.meanfield.legs import Problem
@@ -106,7 +105,9 @@ steps=tensor(2))
         check_choice("boundary", boundary, BOUNDARIES)
         check_choice("on_divergence", on_divergence, ("raise", "nan"))
         check_choice("backend", backend, BACKENDS)
-        self.field, self.grid = check_field(field), check_grid(grid)
+        if not isinstance(field, VectorField):
+            raise InputError(f"field must be a VectorField, not {type(field).__name__}.")
+        self.field, self.grid = field, check_grid(grid)
         if field.control.dim != grid.dim:
             raise InputError(
                 f"The control acts in {field.control.dim} dimensions and the grid has {grid.dim}. "
@@ -126,9 +127,9 @@ steps=tensor(2))
         if max_bytes is not None and not max_bytes > 0:
             raise InputError(f"max_bytes must be positive, not {max_bytes}.")
         self.t_start, self.t_final = check_interval(t_start, t_final)
-        self.steps = None if steps is None else check_steps(steps)
+        self.steps = None if steps is None else check_count("steps", steps)
         self.scheme, self.boundary, self.paired, self.cfl = scheme, boundary, paired, cfl
-        self.on_divergence, self.max_steps = on_divergence, check_steps(max_steps, "max_steps")
+        self.on_divergence, self.max_steps = on_divergence, check_count("max_steps", max_steps)
         self.checkpoint, self.max_bytes = checkpoint, max_bytes
         self.backend = backend
         # The dtype is not known yet, so this refuses only what even float32 could not hold.

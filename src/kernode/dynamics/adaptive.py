@@ -1,0 +1,192 @@
+"""Steps that are chosen to meet a tolerance, for every sample and not on average."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NoReturn
+
+import torch
+from torch import Tensor
+
+from kernode.dynamics.motion import Motion
+from kernode.dynamics.probes import fastest_rate, refuse_randomness
+from kernode.dynamics.runge_kutta import Velocity, advanced, slopes, tableau, weighted
+from kernode.dynamics.time_grid import Step, smooth_intervals
+from kernode.errors import DivergenceError, Remedy
+from kernode.numerics import has_tangent, number, transforms
+
+_SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE = 0.9, 10.0, 0.2
+# From a calm start, steps grow tenfold each time and could leap over a whole pulse.
+FEWEST_VARYING_STEPS = 5 * math.pi
+_WHAT = "The size of an adaptive step"
+_WAY_OUT = "Choose a fixed-step method, such as method='rk4'."
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """An embedded Runge–Kutta pair on one motion.
+
+    Attributes:
+        max_steps: The most attempts between two stops.
+        unrecorded: Whether gradients will be taken although autograd is off for now.
+    """
+
+    motion: Motion
+    method: str
+    rtol: float
+    atol: float
+    max_steps: int
+    unrecorded: bool = False
+
+    def steps(
+        self, x: Tensor, start: float, stops: Sequence[float]
+    ) -> Iterator[tuple[Step, Tensor, bool]]:
+        """Yield each accepted step, the state after it, and whether it ends on one of ``stops``.
+
+        These are distinct, and lead away from ``start`` in order. Steps also land on every knot.
+        """
+        method, knots = tableau(self.method), self.motion.knots
+        sign, pending, size = math.copysign(1, stops[-1] - start), list(stops)[::-1], math.nan
+        for t, end in smooth_intervals(start, stops[-1], knots):
+            span = min(t, end), max(t, end)
+            velocity = self.motion.between(span)
+            slope = velocity(t, x)
+            if math.isnan(size):
+                size = self._first_size(velocity, t, end, x, slope)
+            longest = self._longest_size(velocity, t, end, x, slope, abs(stops[-1] - start))
+            attempts, earlier = 0, x
+            while t != end:
+                stop, size = min(pending[-1], end, key=lambda time: sign * time), min(size, longest)
+                reached = stop if size >= abs(stop - t) else t + sign * size
+                if reached == t or attempts == self.max_steps:
+                    self._fail(velocity, Step(t, sign * size, span), x, earlier, reached == t)
+                attempts += 1
+                earlier = x if attempts == self.max_steps // 2 else earlier
+                step = Step(t, reached - t, span)
+                moved, last, ratio = self._attempt(velocity, step, x, slope)
+                growth = _SAFETY / ratio ** (1 / method.order) if ratio else math.inf
+                if not ratio <= 1:
+                    size = abs(reached - t) * (
+                        growth if growth > _MOST_SHRINKAGE else _MOST_SHRINKAGE
+                    )
+                    continue
+                # A step that was cut short to land says nothing against the longer one.
+                size = max(size, abs(reached - t) * min(growth, _MOST_GROWTH))
+                t, x, landed = reached, moved, reached == pending[-1]
+                yield step, x, landed
+                if landed:
+                    pending.pop()
+                    attempts = 0
+                if t != end:
+                    slope = last if method.ends_on_result else velocity(t, x)
+
+    def _attempt(
+        self, velocity: Velocity, step: Step, x: Tensor, first: Tensor
+    ) -> tuple[Tensor, Tensor, float]:
+        """Return the next state, the last slope, and the worst error over its tolerance."""
+        method = tableau(self.method)
+        found, moved = slopes(method, velocity, step, x, first, len(method.nodes))
+        if not method.ends_on_result:
+            moved = advanced(x, step.size, method.weights, found)
+        with torch.no_grad():
+            error, scale = weighted(method.errors, found)
+            allowed = self.atol + self.rtol * torch.maximum(x.abs(), moved.abs())
+            # The product with zero turns a state that overflowed into NaN.
+            worst = _largest(error / allowed + 0 * allowed)
+        return moved, found[-1], worst * abs(scale * float(step.size))
+
+    @torch.no_grad()
+    def _first_size(
+        self, velocity: Velocity, t: float, end: float, x: Tensor, slope: Tensor
+    ) -> float:
+        """Guess from the first two derivatives (Hairer, Nørsett and Wanner, section II.4)."""
+        allowed = self.atol + self.rtol * x.abs()
+        extent, speed = _largest(x / allowed), _largest(slope / allowed)
+        if not math.isfinite(extent + _largest(slope)):
+            raise DivergenceError(
+                f"The flow diverged at once: x or the field is not finite at t={t:g}, in "
+                f"{self._sample(x + slope)}.",
+                remedies=[Remedy("look for NaN in x, the inputs and the weights")],
+            )
+        trial = 0.01 * extent / speed if min(extent, speed) > 1e-5 else 1e-6
+        trial = math.copysign(min(max(trial, 1e-30), abs(end - t)), end - t)
+        ahead = partial(velocity, t + trial)
+        later = refuse_randomness(ahead, x.detach() + trial * slope.detach(), "an adaptive method")
+        change = max(speed, _largest((later - slope) / allowed) / abs(trial), 1e-15)
+        guess = min(100 * abs(trial), (0.01 / change) ** (1 / tableau(self.method).order))
+        return max(guess, 64 * math.ulp(t), 1e-30)
+
+    def _longest_size(
+        self, velocity: Velocity, t: float, end: float, x: Tensor, slope: Tensor, whole: float
+    ) -> float:
+        """Bound the step where the error in the state would say nothing."""
+        longest = math.inf if self.motion.steady else whole / FEWEST_VARYING_STEPS
+        recorded = torch.is_grad_enabled() and (slope.requires_grad or x.requires_grad)
+        if not (self.unrecorded or recorded or transforms() or has_tangent(x, slope)):
+            return longest
+        # Samples at rest are exact with any step, but the gradient through that step is not.
+        speed, extent = (self._controls(part.detach()).abs().amax(1) for part in (slope, x))
+        accuracy, duration = max(self.rtol, self.atol), abs(end - t)
+        resting = speed * duration * math.sqrt(accuracy) < self.atol + self.rtol * extent
+        if resting.any() and (rate := self._rate(velocity, t, x)):
+            accurate = accuracy ** (1 / tableau(self.method).order) / rate
+            affordable = min(math.sqrt(2) * duration / self.max_steps, 1 / rate)
+            longest = min(longest, max(accurate, affordable))
+        return longest
+
+    def _controls(self, x: Tensor) -> Tensor:
+        """Return one row for each control: its moving samples set the pace for its still ones."""
+        return x.reshape(-1, math.prod(x.shape[self.motion.sample_axis :]))
+
+    def _rate(self, velocity: Velocity, t: float, x: Tensor) -> float:
+        rows = self.motion.as_rows
+        return fastest_rate(lambda point: rows(velocity(t, point.view(x.shape))), rows(x))
+
+    def _sample(self, values: Tensor) -> str:
+        """Name the sample that holds a NaN, or else the largest value."""
+        flat = values.detach().abs().nan_to_num(math.inf, math.inf).flatten()
+        place = torch.unravel_index(flat.argmax().cpu(), values.shape or (1,))
+        return f"sample {int(place[self.motion.sample_axis])}"
+
+    @torch.no_grad()
+    def _fail(
+        self, velocity: Velocity, step: Step, x: Tensor, earlier: Tensor, stuck: bool
+    ) -> NoReturn:
+        """Say why the steps ran out, or shrank to nothing if ``stuck``, and where."""
+        t, size, x = float(step.start), abs(float(step.size)), x.detach()
+        slope = refuse_randomness(partial(velocity, t), x, "an adaptive method")
+        extent, rate, method = _largest(x), self._rate(velocity, t, x), tableau(self.method)
+        shorten, more = Remedy("bring {} closer", "t_final"), Remedy("raise {}", "max_steps")
+        if extent > (1e3 if stuck else 10) * (_largest(earlier) + self.atol) + 1:
+            raise DivergenceError(
+                f"The flow diverged: it blew up near t={t:.6g}, where {self._sample(x)} has "
+                f"reached {extent:.3g}.",
+                remedies=[Remedy("reduce the weights"), shorten],
+            )
+        found, _ = slopes(method, velocity, step, x, slope, len(method.nodes))
+        where = f"near t={t:.6g}, in {self._sample(weighted(method.errors, found)[0])}"
+        if stuck:
+            raise DivergenceError(
+                f"The flow diverged {where}: the field is not finite there, or has no solution.",
+                remedies=[Remedy("look for a division by zero or a root of a negative"), shorten],
+            )
+        spent = f"{self.method} took {self.max_steps} steps, the last of {size:.3g}"
+        if size * rate > 1:
+            raise DivergenceError(
+                f"The flow looks stiff {where}: it stays bounded, but a rate of {rate:.3g} "
+                f"limits the steps. {spent}.",
+                remedies=[
+                    more,
+                    Remedy("remove the fastest rates"),
+                    Remedy("use an implicit solver"),
+                ],
+            )
+        raise DivergenceError(
+            f"The steps ran out {where}: the flow is bounded, and accuracy limits them. {spent}.",
+            remedies=[more, Remedy("loosen {}", "rtol"), Remedy("list any jumps in {}", "knots")],
+        )
+
+
+def _largest(values: Tensor) -> float:
+    return number(values.detach().abs().max(), _WHAT, _WAY_OUT)

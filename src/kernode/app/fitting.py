@@ -2,7 +2,6 @@
 
 import logging
 import math
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,11 +16,8 @@ from kernode.app.schema import Config, keys
 from kernode.app.trainers import Work, recipe
 from kernode.app.verdicts import warn_on_bounds
 from kernode.dynamics import Trajectory
-from kernode.dynamics.fused import choose_backend
 from kernode.dynamics.neural_ode import ADAPTIVE_METHODS
 from kernode.errors import DivergenceError, InputError
-from kernode.meanfield import MeanFieldSolver
-from kernode.meanfield.fused import choose_backend as choose_solver_backend
 from kernode.training import ControlSpace, DensityFlow, FlowObjective, MPCTrainer, Result
 from kernode.training.base import generator
 
@@ -43,7 +39,6 @@ def fit(
     """
     config, space, method = run.config, objective.space, recipe(run.config)
     work = method.work(space.size)
-    objective = _pin_backend(config, objective, work)
     if config.trainer.start is not None and (config.trainer.start or start is None):
         start = _given_start(config.trainer.start, objective)
     elif start is None:
@@ -99,19 +94,6 @@ def reached(config: Config, objective: FlowObjective, x: Tensor) -> Tensor:
     return course(config, objective, x).states[-1]
 
 
-def _pin_backend(config: Config, objective: FlowObjective, work: Work) -> FlowObjective:
-    """Choose once from the planned work, so that a resumed run rounds as the unbroken one does."""
-    flow, calls, gradients = objective.flow, work.calls, work.gradients
-    if flow.backend != "auto" or config.model.name == "neural_ode":
-        return objective
-    model = flow.model(objective.space, objective.initial.new_zeros(1, objective.space.size))
-    if isinstance(model, MeanFieldSolver):
-        backend = choose_solver_backend(model, objective.initial, calls, gradients)
-    else:
-        backend = choose_backend(model.field, objective.initial, flow.steps or 1, calls, gradients)
-    return replace(objective, flow=replace(flow, backend=backend))
-
-
 def _check_sizes(
     config: Config, objective: FlowObjective, work: Work, start: Tensor | None
 ) -> None:
@@ -121,7 +103,11 @@ def _check_sizes(
         lower, upper = space.box(initial.device)
         tried = torch.lerp(lower, upper, 0.75).nan_to_num(0, 0, 0)
         sizes.check_cells(config, flow, space, tried if start is None or not start.any() else start)
-    elif work.gradients and flow.backend != "fused" and not flow.adjoint:
+    elif (
+        work.gradients
+        and (flow.method or flow.backend in ("torch", "compile"))
+        and not flow.adjoint
+    ):
         share = recipe(config).pieces_at_once() / space.pieces
         rows = min(len(initial), work.rows or len(initial))
         if flow.method not in ADAPTIVE_METHODS:

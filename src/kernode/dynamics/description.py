@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 
 from kernode import kernels
+from kernode.dynamics.adaptive import Adaptive
 from kernode.dynamics.controls import ConstantControl, PiecewiseControl, PiecewiseLinearControl
 from kernode.dynamics.field import VectorField
 from kernode.dynamics.holder import has_hooks
@@ -25,6 +26,13 @@ def fused_states(
     field = describe(motion.field) if plain else "the kernels take Euler steps without inputs"
     final = kernels.flow_states(backend, field, x, steps.runs)
     return None if final is None else final[None]
+
+
+def fused_adaptive(
+    backend: str, solver: Adaptive, x: Tensor, start: float, stops: list[float]
+) -> Tensor | None:
+    """Return the states at ``stops`` from the kernels, or ``None`` to leave it to torch."""
+    return kernels.flow_states(backend, f"there is no kernel for {solver.method}", x, [])
 
 
 def describe(field: object) -> kernels.Layer | str:

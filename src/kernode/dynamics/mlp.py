@@ -27,6 +27,7 @@ class MLPField(nn.Module):
         activation: ``identity``, ``relu``, ``sigmoid``, ``tanh``, ``gcu``, or a callable.
         inputs: The size ``k`` of the input ``u``, which is ``(k,)`` or ``(M, k)``.
         time_dependent: Whether it also reads the time.
+        linear: Whether to add a linear term in ``[x, u, t]``, which ``skip`` holds.
 
     Example:
         >>> MLPField(3, width=8, inputs=2)(0.0, torch.zeros(5, 3), torch.ones(2)).shape
@@ -42,6 +43,7 @@ class MLPField(nn.Module):
         inputs: int = 0,
         *,
         time_dependent: bool = False,
+        linear: bool = False,
     ) -> None:
         super().__init__()
         self.dim = check_count("dim", dim, most=_WIDEST)
@@ -54,6 +56,7 @@ class MLPField(nn.Module):
         remedies = Remedy("reduce {}", "width"), Remedy("reduce {}", "depth")
         check_fits(f"A network of {weights:,} weights", 8 * weights, remedies)
         self.layers = nn.ModuleList(nn.Linear(n, m) for n, m in pairwise(sizes))
+        self.skip = nn.Linear(sizes[0], self.dim, bias=False) if linear else None
         self.activation = resolve_activation(activation)
 
     @property
@@ -75,10 +78,11 @@ class MLPField(nn.Module):
         units = as_float_tensor("x", x)
         if extras:
             units = torch.cat([units, *(part.expand(*x.shape[:-1], -1) for part in extras)], -1)
-        *hidden, last = self.layers
+        read, (*hidden, last) = units, self.layers
         for layer in hidden:
             units = self.activation(_apply(layer, units))
-        return _apply(last, units)
+        velocity = _apply(last, units)
+        return velocity if self.skip is None else velocity + _apply(self.skip, read)
 
     def extra_repr(self) -> str:
         return (

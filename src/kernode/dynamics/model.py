@@ -49,8 +49,8 @@ class ParticleModel(TensorHolder):
 
     method: str
     steps: int | None
-    t_start: Any
-    t_final: Any
+    t_start: Time
+    t_final: Time
     breaks: Knots = Knots()
     backend: str = "auto"
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from kernode.dynamics.adaptive import Adaptive
 from kernode.dynamics.adjoint import Move, Walk, outputs, outputs_by_adjoint
-from kernode.dynamics.description import fused_states
+from kernode.dynamics.description import fused_adaptive, fused_states
 from kernode.dynamics.likelihood import Volume
 from kernode.dynamics.model import MOST_STEPS, ParticleModel, check_record
 from kernode.dynamics.motion import Field, Motion
@@ -19,6 +19,7 @@ from kernode.dynamics.output_times import OutputTimes, boundaries_of, gathered
 from kernode.dynamics.runge_kutta import ADAPTIVE_METHODS, FIXED_STEP_METHODS, tableau, take_step
 from kernode.dynamics.time_grid import Step, Time, plain_time
 from kernode.errors import InputError, check_choice, check_count
+from kernode.kernels import BACKENDS
 from kernode.numerics import uncompiled
 
 __all__ = ["ADAPTIVE_METHODS", "FIXED_STEP_METHODS", "NeuralODE"]
@@ -41,6 +42,7 @@ class NeuralODE(ParticleModel):
         t_start: The time at the input.
         max_steps: An adaptive method raises ``DivergenceError`` after this many in one interval.
         knots: Times at which your own field jumps or bends.
+        backend: As for ``ResNet``.
 
     Example:
         >>> NeuralODE(lambda t, x: -x)(torch.ones(1, 1).double())
@@ -60,9 +62,11 @@ class NeuralODE(ParticleModel):
         t_start: Time = 0.0,
         max_steps: int = 10_000,
         knots: Tensor | Sequence[float] = (),
+        backend: str = "auto",
     ) -> None:
         super().__init__(field, t_start, t_final, knots)
         check_choice("method", method, ADAPTIVE_METHODS + FIXED_STEP_METHODS)
+        check_choice("backend", backend, BACKENDS)
         if method in ADAPTIVE_METHODS and steps is not None:
             raise InputError(
                 f"{method} chooses its own steps. Drop steps={steps}, or choose a fixed-step "
@@ -72,6 +76,7 @@ class NeuralODE(ParticleModel):
             raise InputError(f"Need 0 <= rtol < 1 and atol > 0; got rtol={rtol}, atol={atol}.")
         self.rtol, self.atol, self.method, self.adjoint = rtol, atol, method, adjoint
         self.max_steps, self.steps = check_count("max_steps", max_steps), None
+        self.backend = backend
         if method in FIXED_STEP_METHODS:
             count = _DEFAULT_STEPS if steps is None else steps
             self.steps = check_count("steps", count, most=MOST_STEPS)
@@ -111,6 +116,9 @@ class NeuralODE(ParticleModel):
     def _landed(self, motion: Motion, x: Tensor, start: float, stops: list[float]) -> Tensor:
         """Return the states at ``stops``, which lead away from ``start``, by adaptive steps."""
         solver, later = self._solver(motion), stops[stops[0] == start :]
+        fused = fused_adaptive(self.backend, solver, x, start, stops)
+        if fused is not None:
+            return fused
 
         def walk(x: Tensor) -> Iterator[Move]:
             yield Move(torch.clone, x, stops[0] == start)

@@ -35,7 +35,9 @@ def save(model: Predictor, path: str | PathLike[str]) -> None:
     """Write a predictor whose control is constant or piecewise constant, atomically."""
     flow, control = model.flow, model.flow.field.control
     if isinstance(control, ConstantControl):
-        control = PiecewiseControl(control.w[None], control.b[None], [flow.t_start, flow.t_final])
+        control = PiecewiseControl(
+            control.w[None], control.b[None], [float(flow.t_start), float(flow.t_final)]
+        )
     if not isinstance(control, PiecewiseControl) or control.batch_shape:
         raise InputError(
             "Only a model with one constant or piecewise-constant control can be saved this "

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from kernode.dynamics.motion import Motion
-from kernode.dynamics.probes import fastest_rate, refuse_randomness
+from kernode.dynamics.probes import fastest_rates, refuse_randomness
 from kernode.dynamics.runge_kutta import Velocity, advanced, slopes, tableau, weighted
 from kernode.dynamics.time_grid import Step, smooth_intervals
 from kernode.errors import DivergenceError, Remedy
@@ -126,22 +126,21 @@ class Adaptive:
         if not (self.unrecorded or recorded or transforms() or has_tangent(x, slope)):
             return longest
         # Samples at rest are exact with any step, but the gradient through that step is not.
-        speed, extent = (self._controls(part.detach()).abs().amax(1) for part in (slope, x))
+        speed, extent = (self.motion.as_rows(part.detach()).abs().amax(1) for part in (slope, x))
         accuracy, duration = max(self.rtol, self.atol), abs(end - t)
         resting = speed * duration * math.sqrt(accuracy) < self.atol + self.rtol * extent
-        if resting.any() and (rate := self._rate(velocity, t, x)):
+        if not resting.any():
+            return longest
+        times = [t] if self.motion.steady else [t + (end - t) * k / 4 for k in range(5)]
+        if rate := max(_largest(self._rates(velocity, time, x) * resting) for time in times):
             accurate = accuracy ** (1 / tableau(self.method).order) / rate
             affordable = min(math.sqrt(2) * duration / self.max_steps, 1 / rate)
             longest = min(longest, max(accurate, affordable))
         return longest
 
-    def _controls(self, x: Tensor) -> Tensor:
-        """Return one row for each control: its moving samples set the pace for its still ones."""
-        return x.reshape(-1, math.prod(x.shape[self.motion.sample_axis :]))
-
-    def _rate(self, velocity: Velocity, t: float, x: Tensor) -> float:
+    def _rates(self, velocity: Velocity, t: float, x: Tensor) -> Tensor:
         rows = self.motion.as_rows
-        return fastest_rate(lambda point: rows(velocity(t, point.view(x.shape))), rows(x))
+        return fastest_rates(lambda point: rows(velocity(t, point.view(x.shape))), rows(x))
 
     def _sample(self, values: Tensor) -> str:
         """Name the sample that holds a NaN, or else the largest value."""
@@ -156,7 +155,8 @@ class Adaptive:
         """Say why the steps ran out, or shrank to nothing if ``stuck``, and where."""
         t, size, x = float(step.start), abs(float(step.size)), x.detach()
         slope = refuse_randomness(partial(velocity, t), x, "an adaptive method")
-        extent, rate, method = _largest(x), self._rate(velocity, t, x), tableau(self.method)
+        extent, rate = _largest(x), _largest(self._rates(velocity, t, x))
+        method = tableau(self.method)
         shorten, more = Remedy("bring {} closer", "t_final"), Remedy("raise {}", "max_steps")
         if extent > (1e3 if stuck else 10) * (_largest(earlier) + self.atol) + 1:
             raise DivergenceError(

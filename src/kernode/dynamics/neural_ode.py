@@ -187,7 +187,9 @@ class NeuralODE(ParticleModel):
 
     def _solver(self, motion: Motion) -> Adaptive:
         unrecorded = self.adjoint and torch.is_grad_enabled()
-        return Adaptive(motion, self.method, self.rtol, self.atol, self.max_steps, unrecorded)
+        # Below the rounding of the state, more steps would only add to the error.
+        rtol = max(self.rtol, torch.finfo(motion.state.dtype).eps / 2)
+        return Adaptive(motion, self.method, rtol, self.atol, self.max_steps, unrecorded)
 
     def _outputs(self, walk: Walk, x: Tensor) -> Tensor:
         if self.adjoint:

@@ -50,8 +50,8 @@ def wiggle(like: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def fastest_rate(function: Map, rows: Tensor) -> float:
-    """Estimate the largest spectral radius of any row's Jacobian, by power iteration."""
+def fastest_rates(function: Map, rows: Tensor) -> Tensor:
+    """Estimate the spectral radius ``(N,)`` of each row's Jacobian, by power iteration."""
     rows = rows.detach()
     centre, direction = function(rows).detach(), wiggle(rows)
     reach = torch.finfo(rows.dtype).eps ** 0.5 * (rows.abs().amax(1, keepdim=True) + 1e-3)
@@ -61,7 +61,7 @@ def fastest_rate(function: Map, rows: Tensor) -> float:
         direction = ((function(rows + reach * unit).detach() - centre) / reach).nan_to_num(0, 0, 0)
         growths.append(direction.abs().amax(1))
     # Two turns, since an oscillation hands its growth back and forth between coordinates.
-    return float((growths[-1].sqrt() * growths[-2].sqrt()).max())
+    return growths[-1].sqrt() * growths[-2].sqrt()
 
 
 @torch.no_grad()

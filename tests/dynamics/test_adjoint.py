@@ -129,6 +129,17 @@ def test_fields_that_hide_their_tensors(options):
     both_ways(gradients)
 
 
+def test_a_compiled_field():
+    field, x = Conditioned(), randn(3, 2)
+    fast = torch.compile(field, backend="aot_eager")
+    both_ways(
+        lambda repeated: torch.autograd.grad(
+            kn.NeuralODE(fast if repeated else field, adjoint=repeated, rtol=1e-3, **RK4)(x).sum(),
+            [*field.parameters()],
+        )
+    )
+
+
 def test_a_hook_on_a_weight_runs_once():
     rate, seen = randn(1).requires_grad_(), []
     rate.register_hook(seen.append)

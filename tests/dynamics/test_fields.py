@@ -85,6 +85,19 @@ def test_a_state_of_any_shape(shape):
     assert_close(kn.NeuralODE(lambda t, x: -x)(x), x / math.e)
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("model", MODELS[1:])
+def test_only_a_field_that_reads_the_time_pays_for_the_search_for_pulses(model):
+    def pulse(t, x):
+        return torch.exp(-(((t - 0.6) / 0.01) ** 2)) + 0 * x
+
+    for field in (pulse, torch.jit.script(pulse), lambda t, x: pulse(torch.tensor(float(t)), x)):
+        assert model(field)([[0.0]]).item() == pytest.approx(0.01 * math.sqrt(math.pi), rel=1e-4)
+    calls = []
+    model(lambda t, x: calls.append(0) or -x, rtol=1e-3)([[1.0]])
+    assert len(calls) < 25
+
+
 def test_a_field_may_reuse_its_buffer():
     buffer = torch.empty(1, 1, dtype=F64)
     found = kn.NeuralODE(lambda t, x: torch.neg(x, out=buffer), method="rk4")([[1.0]])

@@ -46,7 +46,13 @@ def test_inputs_match_scipy_for_each_sample(hold):
     signal, x = kn.Signal(times, values, hold), randn(3, 1)
     found = TIGHT(lambda t, x, u: u - 2 * x, 2.0).trajectory(x, times, inputs=signal).states
     for m in range(3):
-        exact = lsim((-2, 1, 1, 0), values[:, m, 0].numpy(), times, x[m].numpy(), interp=hold == "linear")[1]
+        exact = lsim(
+            (-2.0, 1.0, 1.0, 0.0),
+            values[:, m, 0].numpy(),
+            times,
+            x[m].numpy(),
+            interp=hold == "linear",
+        )[1]
         np.testing.assert_allclose(found[:, m, 0], exact, atol=1e-9)
 
 

@@ -48,6 +48,7 @@ class Adaptive:
         """
         method, knots = tableau(self.method), self.motion.knots
         sign, pending, size = math.copysign(1, stops[-1] - start), list(stops)[::-1], math.nan
+        self.motion.watch_time = True
         for t, end in smooth_intervals(start, stops[-1], knots):
             span = min(t, end), max(t, end)
             velocity = self.motion.between(span)
@@ -121,7 +122,8 @@ class Adaptive:
         self, velocity: Velocity, t: float, end: float, x: Tensor, slope: Tensor, whole: float
     ) -> float:
         """Bound the step where the error in the state would say nothing."""
-        longest = math.inf if self.motion.steady else whole / FEWEST_VARYING_STEPS
+        steady = self.motion.steady or self.motion.ignores_time
+        longest = math.inf if steady else whole / FEWEST_VARYING_STEPS
         recorded = torch.is_grad_enabled() and (slope.requires_grad or x.requires_grad)
         if not (self.unrecorded or recorded or transforms() or has_tangent(x, slope)):
             return longest
@@ -131,7 +133,7 @@ class Adaptive:
         resting = speed * duration * math.sqrt(accuracy) < self.atol + self.rtol * extent
         if not resting.any():
             return longest
-        times = [t] if self.motion.steady else [t + (end - t) * k / 4 for k in range(5)]
+        times = [t] if steady else [t + (end - t) * k / 4 for k in range(5)]
         if rate := max(_largest(self._rates(velocity, time, x) * resting) for time in times):
             accurate = accuracy ** (1 / tableau(self.method).order) / rate
             affordable = min(math.sqrt(2) * duration / self.max_steps, 1 / rate)

@@ -14,6 +14,7 @@ from kernode.dynamics.controls import Control
 from kernode.dynamics.field import VectorField
 from kernode.dynamics.holder import as_float_tensor, is_customised
 from kernode.dynamics.mlp import MLPField
+from kernode.dynamics.probes import WatchedTime, is_opaque
 from kernode.dynamics.runge_kutta import Velocity
 from kernode.dynamics.signal import Signal
 from kernode.dynamics.time_grid import Knots, Span, Step, Time, clamped
@@ -47,7 +48,10 @@ class Motion:
         sample_axis: The axis of ``state`` that counts the samples.
         knots: The times at which the field or its inputs may jump or bend.
         steady: Whether the field is known to read no time between knots, except by its inputs.
+        ignores_time: Whether its first call did not look at the time, if ``watch_time`` was set.
     """
+
+    watch_time = ignores_time = False
 
     def __init__(
         self,
@@ -172,6 +176,8 @@ class Motion:
 
     def _first_answer(self, t: Tensor, x: Tensor, *u: Tensor) -> Any:
         self._tried, spare = True, x.clone()
+        if self.watch_time and is_eager(t, x) and not (self._compiles or is_opaque(self.field)):
+            t = WatchedTime.of(t)
         try:
             velocity = self._answer(t, spare, *u)
         except TypeError:
@@ -186,6 +192,7 @@ class Motion:
                 f"{error}. It is called as f(t, x), with a 0-d tensor t. Give the field and x "
                 "one width, dtype and device."
             ) from error
+        self.ignores_time = isinstance(t, WatchedTime) and not t.read
         if is_eager(spare) and not spare.is_inference() and spare._version:
             raise InputError("The field changes x in place. Let it work on a copy.")
         return velocity

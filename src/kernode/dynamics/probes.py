@@ -1,16 +1,48 @@
 """What a few evaluations can tell about a field that is otherwise unknown."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from kernode.dynamics.snapshot import random_state
 from kernode.errors import UnsupportedError
-from kernode.numerics import transforms
+from kernode.numerics import map_tensors, transforms
 
 Map = Callable[[Tensor], Tensor]
 _POWER_TURNS = 6
+
+
+class WatchedTime(Tensor):
+    """A time that notes whether any Python code has looked at it."""
+
+    read = False
+    plain: Tensor
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        def plain(tensor: Tensor) -> Tensor:
+            if not isinstance(tensor, cls):
+                return tensor
+            tensor.read = True
+            return tensor.plain
+
+        return func(*map_tensors(plain, args), **map_tensors(plain, kwargs or {}))
+
+    @classmethod
+    def of(cls, time: Tensor) -> "WatchedTime":
+        """Return a stand-in for ``time``."""
+        watched = time.as_subclass(cls)
+        watched.plain = time
+        return watched
+
+
+def is_opaque(field: object) -> bool:
+    """Return whether some of the field runs as TorchScript or compiled code, out of sight."""
+    parts = field.modules() if isinstance(field, torch.nn.Module) else [field]
+    scripted = torch.jit.ScriptModule, torch.jit.ScriptFunction
+    return any(isinstance(p, scripted) or hasattr(p, "_torchdynamo_orig_callable") for p in parts)
 
 
 def linearised(function: Map, x: Tensor) -> tuple[Tensor, Map]:

@@ -17,3 +17,4 @@ auto:
     trainer.learning_rate: 0.1
     trainer.energy_weight: 0.0
     trainer.validation_fraction: 0.0
+  model.field!=layer: {model.pieces: 1, trainer.learning_rate: 0.01}

@@ -20,7 +20,7 @@ def test_round_trip_is_exact(tmp_path, model):
     assert torch.equal(loaded(x), original(x))
     assert (loaded.inputs, loaded.classes) == (["é", "=b"], ["p", "q"])
     assert loaded(x.float()).dtype == torch.float32
-    assert torch.load(tmp_path / "model.pt", weights_only=True)["format_version"] == 1
+    assert torch.load(tmp_path / "model.pt", weights_only=True)["format_version"] == 2
 
 
 def test_a_loaded_model_can_be_trained_further(tmp_path):

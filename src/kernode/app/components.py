@@ -20,33 +20,48 @@ from kernode.errors import InputError, check_choice
 Distance = Callable[[Any, Any], Tensor]
 
 
-def import_callable(key: str, dotted: str) -> Callable[..., Any]:
-    """Import ``module.name`` from Python's path or the working folder; a class is instantiated."""
+def import_named(key: str, dotted: str, kind: str = "function") -> Callable[..., Any]:
+    """Import ``module.name`` from Python's path or the working folder."""
     module, _, name = dotted.rpartition(".")
     if str(Path.cwd()) not in sys.path:
         sys.path.append(str(Path.cwd()))
     try:
         found = getattr(import_module(module), name)
-        found = found() if isinstance(found, type) else found
-    except (ImportError, AttributeError, ValueError, TypeError) as error:
+    except Exception as error:  # Importing runs the user's code, which may fail in any way.
         raise InputError(
-            f"Cannot load {key}={dotted}: {error}. Write module.function, with the module "
-            "installed or in the working folder."
+            f"Cannot load {key}={dotted}: {type(error).__name__}: {error}. Write module.{kind}, "
+            "with the module installed or in the working folder."
+        ) from error
+    if not callable(found):
+        raise InputError(f"{key}={dotted} is not callable. Name a {kind.lower()}.")
+    return found
+
+
+def import_callable(key: str, dotted: str) -> Callable[..., Any]:
+    """Import a function as ``import_named`` does; a class is instantiated."""
+    found = import_named(key, dotted)
+    try:
+        found = found() if isinstance(found, type) else found
+    except (ValueError, TypeError) as error:
+        raise InputError(
+            f"Cannot load {key}={dotted}: {error}. Name a function, or a class without arguments."
         ) from error
     if not callable(found):
         raise InputError(f"{key}={dotted} is not callable. Name a function.")
     return found
 
 
-def activation(name: str, device: torch.device) -> str | Activation:
+def activation(
+    name: str, device: torch.device, dtype: torch.dtype = torch.float64
+) -> str | Activation:
     """Return the built-in name as it is, or the callable that a dotted name stands for."""
     if "." not in name:
         check_choice("model.activation", name, ACTIVATIONS)
         return name
     found = import_callable("model.activation", name)
     if isinstance(found, torch.nn.Module):
-        # Trainers change the control alone.
-        found.to(device, torch.float64).requires_grad_(False).eval()
+        # Trainers leave an activation alone.
+        found.to(device, dtype).requires_grad_(False).eval()
     return found
 
 

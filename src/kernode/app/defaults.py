@@ -30,6 +30,8 @@ def fill_plain(config: Config, *only: str) -> None:
 
     def holds(condition: str) -> bool:
         name, _, wanted = condition.partition("=")
+        if name.endswith("!"):
+            return not holds(f"{name[:-1]}={wanted}")
         if name == "trainer":
             return wanted in trainers
         return name == "always" or config.get("model.name" if name == "model" else name) == wanted

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kernode.app import defaults, sizes
+from kernode.app import defaults, fields, sizes
 from kernode.app.schema import Config, keys
 from kernode.data import Scaler, constant_columns
 from kernode.errors import DataError
@@ -45,6 +45,9 @@ def fit_encoder(config: Config, names: Sequence[str], x: Tensor, y: Tensor) -> E
 
     The outputs ``y`` ``(M, k)`` guide any projection.
     """
+    if config.model.field != "layer" and not fields.takes(config, "dim"):
+        # A class that is not told the state's width was written for the table's.
+        defaults.fill(config, {"model.extra_dims": 0, "model.max_dims": len(names)})
     defaults.fill_plain(config, "model.max_dims", "model.extra_dims")
     constant = constant_columns(x)
     if len(constant) == len(names):
@@ -65,8 +68,9 @@ def fit_encoder(config: Config, names: Sequence[str], x: Tensor, y: Tensor) -> E
     extra = config.model.extra_dims or 0
     dim = lift.shape[1] + extra
     sizes.check_rows(config, len(x), dim, "model.extra_dims", "model.max_dims")
-    # Adam moves each entry of w alike, so a step's effect on the field grows with dim.
-    defaults.fill(config, {"trainer.learning_rate": min(0.05, 0.2 / dim)})
+    if config.model.field == "layer":
+        # Adam moves each entry of w alike, so a step's effect on the field grows with dim.
+        defaults.fill(config, {"trainer.learning_rate": min(0.05, 0.2 / dim)})
     defaults.complete(config, dim, len(x))
     return Encoder(scaler, torch.nn.functional.pad(lift, (0, extra)))
 

@@ -10,7 +10,7 @@ from omegaconf import DictConfig
 
 from kernode.app import catalogue, run_folder
 from kernode.app.schema import PATH_KEYS, Config, flatten
-from kernode.app.validation import keys_in_use, typed, validate
+from kernode.app.validation import check_supported, keys_in_use, typed, validate
 from kernode.errors import InputError, KernodeError
 
 log = logging.getLogger(__name__)
@@ -53,6 +53,7 @@ def execute(config: Config, folder: Path, overridden: list[str]) -> dict[str, An
     if (finished := run_folder.load_results(folder)) is not None:
         log.info("This run has already finished.")
         return finished
+    check_supported(config)
     idle = set(flatten(asdict(config))) - keys_in_use(config) - set(run_folder.EXECUTION_KEYS)
     for key in sorted(idle.intersection(overridden)):
         log.warning("Warning: %s has no effect with this experiment, model and trainer.", key)

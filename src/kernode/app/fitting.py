@@ -13,15 +13,18 @@ from kernode.app.figures.training import draw_training
 from kernode.app.run import Run
 from kernode.app.sampled_loss import sampling_noise, true_objective
 from kernode.app.schema import Config, keys
-from kernode.app.trainers import Work, recipe
+from kernode.app.trainers import Work, dimension, recipe
 from kernode.app.verdicts import warn_on_bounds
 from kernode.dynamics import Trajectory
 from kernode.dynamics.neural_ode import ADAPTIVE_METHODS
 from kernode.errors import DivergenceError, InputError
 from kernode.training import ControlSpace, DensityFlow, FlowObjective, MPCTrainer, Result
 from kernode.training.base import generator
+from kernode.training.space import Space
 
 log = logging.getLogger(__name__)
+# A larger module's parameters are in model.pt alone.
+_MOST_LISTED = 200
 
 
 def reads(config: Config) -> set[str]:
@@ -31,7 +34,7 @@ def reads(config: Config) -> set[str]:
 
 
 def fit(
-    run: Run, objective: FlowObjective, start: Tensor | None = None, extra_dims: int = 0
+    run: Run, objective: FlowObjective[Any], start: Tensor | None = None, extra_dims: int = 0
 ) -> tuple[Result, dict[str, Any]]:
     """Train, draw the curves, and return the result with its entries for ``results.json``.
 
@@ -41,8 +44,10 @@ def fit(
     work = method.work(space.size)
     if config.trainer.start is not None and (config.trainer.start or start is None):
         start = _given_start(config.trainer.start, objective)
+    elif start is None and not isinstance(space, ControlSpace):
+        start = space.origin()
     elif start is None:
-        start = method.start(_random_start(config.seed, space, extra_dims).to(objective.initial))
+        start = method.start(_random_start(config.seed, space, extra_dims).to(run.device))
     _check_sizes(config, objective, work, start)
     exact = true_objective(objective)
     if exact is not objective and config.trainer.noise is None:
@@ -52,7 +57,7 @@ def fit(
     run_folder.save_used(run.folder, config)
     log.info(
         "Training %d parameters (pieces=%d, d=%d) with trainer=%s and model=%s.",
-        *(space.size, space.pieces, space.dim, config.trainer.name, config.model.name),
+        *(space.size, space.pieces, dimension(objective), config.trainer.name, config.model.name),
     )
     try:
         result = run.train(trainer, training, start)
@@ -72,14 +77,13 @@ def fit(
         if validation is not None or exact is not objective:
             figures["loss"] = float(exact.criterion(reached(config, exact, result.x)[None]))
         figures.update(method.report(objective, start, figures["loss"]))
-    for name, values in zip("wb", space.split(result.x), strict=True):
-        figures[name] = float(values) if space.size == 2 else values
+    figures.update(_reported(space, result.x))
     names = ("loss", "validation_loss", "surrogate_loss", "planned_loss")
     run.figure("training", draw_training, {n: run.curve(n) for n in names}, result.control)
     return result, figures
 
 
-def course(config: Config, objective: FlowObjective, x: Tensor) -> Trajectory:
+def course(config: Config, objective: FlowObjective[Any], x: Tensor) -> Trajectory:
     """Return the states that the trained parameters lead through, any disturbance included."""
     if (drift := recipe(config).disturbance(objective)) is None:
         return objective.flow.model(objective.space, x).trajectory(objective.initial)
@@ -87,15 +91,25 @@ def course(config: Config, objective: FlowObjective, x: Tensor) -> Trajectory:
     return Trajectory(x.new_tensor(objective.space.knots), states)
 
 
-def reached(config: Config, objective: FlowObjective, x: Tensor) -> Tensor:
+def reached(config: Config, objective: FlowObjective[Any], x: Tensor) -> Tensor:
     """Return the last state of ``course`` alone."""
     if recipe(config).disturbance(objective) is None:
         return objective.final(x[None])[0]
     return course(config, objective, x).states[-1]
 
 
+def _reported(space: Space, x: Tensor) -> dict[str, Any]:
+    parts = space.named(x)
+    if isinstance(space, ControlSpace):
+        return {
+            name: float(values) if space.size == 2 else values for name, values in parts.items()
+        }
+    listed = {"parameters": {name: values.tolist() for name, values in parts.items()}}
+    return {"parameter_count": space.size, **(listed if space.size <= _MOST_LISTED else {})}
+
+
 def _check_sizes(
-    config: Config, objective: FlowObjective, work: Work, start: Tensor | None
+    config: Config, objective: FlowObjective[Any], work: Work, start: Tensor | None
 ) -> None:
     flow, space, initial = objective.flow, objective.space, objective.initial
     if isinstance(flow, DensityFlow):
@@ -111,17 +125,19 @@ def _check_sizes(
         share = recipe(config).pieces_at_once() / space.pieces
         rows = min(len(initial), work.rows or len(initial))
         if flow.method not in ADAPTIVE_METHODS:
-            sizes.check_graph(config, flow.steps * share, rows * space.dim)
+            sizes.check_graph(config, flow.steps * share, rows * initial.shape[-1])
 
 
-def _given_start(given: list[float], objective: FlowObjective) -> Tensor:
+def _given_start(given: list[float], objective: FlowObjective[Any]) -> Tensor:
     space = objective.space
     if len(given) not in (space.piece_size, space.size):
         raise InputError(
             f"trainer.start has {len(given)} numbers. Give {space.piece_size} (w by rows, then "
-            f"b) for all pieces alike, or {space.size} for each in turn."
+            f"b, or a module's parameters in order) for all pieces alike, or {space.size} for "
+            "each in turn."
         )
-    return objective.initial.new_tensor(given).repeat(space.size // len(given))
+    piece = torch.tensor(given, dtype=torch.float64, device=objective.device())
+    return piece.repeat(space.size // len(given))
 
 
 def _random_start(seed: int, space: ControlSpace, extra: int) -> Tensor:

@@ -10,6 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from kernode.app import defaults
 from kernode.app.board import Board
 from kernode.app.checkpoint import Checkpoint, digest
 from kernode.app.meter import Meter
@@ -19,6 +20,7 @@ from kernode.app.summary import headline, table
 from kernode.app.validation import keys_in_use
 from kernode.errors import DataError, InputError
 from kernode.training import ControlSpace, FlowObjective, Progress, Result, Trainer
+from kernode.training.space import Space
 
 log = logging.getLogger(__name__)
 # Beyond this many parameters, TensorBoard gets the norms of w and b instead of each entry.
@@ -32,6 +34,9 @@ class Run:
         self._began = time.monotonic()
         self.config, self.folder = config, folder
         self.device = pick_device(config.device)
+        defaults.fill_plain(config, "dtype")
+        defaults.fill(config, {"dtype": "float64"})
+        self.dtype: torch.dtype = getattr(torch, config.dtype)
         if config.threads is not None:
             torch.set_num_threads(config.threads)
         # For users' own activations and losses; kernode's randomness has its own generators.
@@ -59,7 +64,9 @@ class Run:
             )
         self.checkpoint.data_digest = found
 
-    def train(self, trainer: Trainer, objective: FlowObjective, start: Tensor | None) -> Result:
+    def train(
+        self, trainer: Trainer, objective: FlowObjective[Any], start: Tensor | None
+    ) -> Result:
         """Train with curves, progress and checkpoints, going on from a saved state."""
         history = self.checkpoint.history
         done = history[-1][0] if history else 0
@@ -133,9 +140,13 @@ def pick_device(name: str) -> torch.device:
     return torch.device(name)
 
 
-def _control_curves(space: ControlSpace, x: Tensor) -> dict[str, float]:
+def _control_curves(space: Space, x: Tensor) -> dict[str, float]:
+    if space.size > _MOST_CURVES and not isinstance(space, ControlSpace):
+        return {"parameter_norm": float(x.norm())}
     curves = {}
-    for name, values in zip("wb", space.split(x.cpu()), strict=True):
+    for name, values in space.named(x.cpu()).items():
+        # A parameter may be called anything, "loss" included.
+        name = name if isinstance(space, ControlSpace) else f"parameters/{name}"
         if values.numel() == 1:
             curves[name] = float(values)
             continue

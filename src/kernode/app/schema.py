@@ -35,6 +35,11 @@ COLUMNS = Rule(
     "a list of one or more columns, such as [a,b]",
     lambda names: names and all(isinstance(name, str) for name in names),
 )
+FIELD = Rule("layer, mlp or module.Class", lambda name: name in ("layer", "mlp") or "." in name)
+ARGUMENTS = Rule(
+    "names with their values, such as '{hidden:32}'",
+    lambda given: isinstance(given, dict) and all(isinstance(name, str) for name in given),
+)
 # The limit of a key that only caps some work, where a huge value costs nothing.
 CAP = 10**12
 
@@ -105,6 +110,11 @@ def _section(*path: str) -> Callable[[type[T]], type[T]]:
 @_section("model")
 class ModelConfig:
     name: str = key(default="resnet", among=choices("model"))
+    field: str = key(FIELD, default="layer")
+    width: int | None = key(POSITIVE, most=10**6)
+    depth: int | None = key(NOT_NEGATIVE, most=1000)
+    field_args: Any = key(ARGUMENTS)
+    radius: float | None = key(POSITIVE)
     activation: str = "tanh"
     t_final: float = key(POSITIVE, default=1.0)
     steps: int | None = key(POSITIVE, most=10**7)
@@ -173,6 +183,7 @@ class Config:
     task: str = key(default="micro", among=choices("experiment"))
     seed: int = key(NOT_NEGATIVE, Rule("below 2^32", lambda seed: seed < 2**32), default=0)
     device: str = "auto"
+    dtype: str = key(default="auto", among=("auto", "float64", "float32"))
     threads: int | None = key(POSITIVE, most=4096)
     figures: bool = True
     checkpoint: str | None = None
@@ -217,7 +228,7 @@ def flatten(tree: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Turn nested dictionaries into one with dotted keys."""
     flat = {}
     for name, value in tree.items():
-        if isinstance(value, dict):
+        if isinstance(value, dict) and name != "field_args":  # That is one key's value.
             flat.update(flatten(value, f"{prefix}{name}."))
         else:
             flat[f"{prefix}{name}"] = value

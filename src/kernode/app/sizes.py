@@ -6,7 +6,8 @@ from torch import Tensor
 from kernode.app.schema import Config, chosen
 from kernode.errors import LimitError, Remedy
 from kernode.limits import check_fits
-from kernode.training import ControlSpace, DensityFlow
+from kernode.training import DensityFlow
+from kernode.training.space import Space
 
 # The copies of a state or of the parameters that one evaluation holds, and of a density.
 _COPIES, _DENSITY_COPIES = 8, 20
@@ -32,9 +33,10 @@ def check_rows(config: Config, rows: int, dim: int, *causes: str) -> None:
 def check_model(config: Config, dim: int, rows: int) -> None:
     """Raise unless the parameters, the grid and the loss of a completed config fit."""
     model, loss = config.model, config.loss
-    size = chosen(model.pieces) * dim * (dim + 1)
-    causes = "model.pieces", "model.extra_dims"
-    check_numbers(config, f"Training {size:,} parameters", _COPIES * size, *causes)
+    if model.field == "layer":  # A module's space checks itself.
+        size = chosen(model.pieces) * dim * (dim + 1)
+        causes = "model.pieces", "model.extra_dims"
+        check_numbers(config, f"Training {size:,} parameters", _COPIES * size, *causes)
     if model.name == "meanfield" and dim <= 3:
         rows = chosen(model.cells) ** dim
         check_numbers(config, f"A grid of {rows:,} cells", _DENSITY_COPIES * rows, "model.cells")
@@ -65,7 +67,7 @@ def fine_grid(config: Config) -> bool:
 
 
 @torch.no_grad()
-def check_cells(config: Config, flow: DensityFlow, space: ControlSpace, x: Tensor) -> None:
+def check_cells(config: Config, flow: DensityFlow, space: Space, x: Tensor) -> None:
     """Raise if the control ``x`` ``(n,)`` crosses more cells than the solver may take steps."""
     if not fine_grid(config):
         return

@@ -68,3 +68,21 @@ def check_section(section: Any, prefix: str = "") -> None:
 def keys_in_use(config: Config) -> set[str]:
     """Return the dotted keys whose values can change this run's result."""
     return {"task", "seed", *catalogue.module("experiment", config.task).reads(config)}
+
+
+def check_supported(config: Config) -> None:
+    """Refuse a field or a precision that the experiment would pass over."""
+    used = keys_in_use(config)
+    if config.model.field != "layer" and "model.field" not in used:
+        raise only_the_layer(config)
+    # A saved model brings its own precision.
+    if config.dtype == "float32" and not used & {"dtype", "checkpoint"}:
+        raise InputError(f"experiment={config.task} works in float64 only. Drop dtype=float32.")
+
+
+def only_the_layer(config: Config) -> InputError:
+    """Return the error for another field in an experiment on the paper's."""
+    return InputError(
+        f"experiment={config.task} is about the w and b of model.field=layer, so it cannot take "
+        f"model.field={config.model.field}. Drop that, or use experiment=regress or classify."
+    )

@@ -6,17 +6,26 @@ import torch
 from torch import Tensor
 
 from kernode.training import ControlSpace
+from kernode.training.space import Space
 
 log = logging.getLogger(__name__)
 # Nearer than this share of the box is on its bound, and within this share of a baseline is a tie.
 _NEAR, _TIE = 1e-6, 1e-3
 
 
-def warn_on_bounds(space: ControlSpace, x: Tensor) -> None:
+def warn_on_bounds(space: Space, x: Tensor) -> None:
     """Say how many of the parameters ``x`` ``(n,)`` ended on a bound; fixed ones do not count."""
     lower, upper = space.box(x.device)
     slack = _NEAR * (upper - lower).nan_to_num(posinf=1.0)
     held = (torch.minimum(x - lower, upper - x) <= slack) & (lower < upper)
+    if not isinstance(space, ControlSpace):
+        if held.any():
+            log.warning(
+                "Warning: %d of %d parameters ended on a bound, so a better field may lie "
+                "outside. Raise model.radius to find out.",
+                *(int(held.sum()), space.size),
+            )
+        return
     for name, entries in zip("wb", space.split(held), strict=True):
         if count := int(entries.sum()):
             log.warning(

@@ -181,7 +181,7 @@ class Motion:
         try:
             velocity = self._answer(t, spare, *u)
         except TypeError:
-            _check_signature(self.field, len(u))
+            check_signature(self.field, len(u))
             raise
         except (RuntimeError, IndexError) as error:
             if not any(word in str(error).lower() for word in _MISMATCHES):
@@ -233,7 +233,8 @@ def _shape(value: object) -> tuple[int, ...] | str:
     return tuple(value.shape) if isinstance(value, Tensor) else f"a {type(value).__name__}"
 
 
-def _check_signature(field: Field, inputs: int) -> None:
+def check_signature(field: Field, inputs: int) -> None:
+    """Raise if ``field`` cannot take ``t``, ``x`` and so many inputs."""
     try:
         signature = inspect.signature(field.forward if isinstance(field, nn.Module) else field)
     except ValueError:

@@ -5,6 +5,7 @@ from kernode.training.criteria import Classification, Matching, Regression
 from kernode.training.flows import DensityFlow, ParticleFlow
 from kernode.training.gradient import GradientTrainer
 from kernode.training.model_file import load, save
+from kernode.training.module_space import ModuleSpace
 from kernode.training.mpc import MPCTrainer
 from kernode.training.objective import FlowObjective
 from kernode.training.paper import PaperTrainer
@@ -21,6 +22,7 @@ __all__ = [
     "GradientTrainer",
     "MPCTrainer",
     "Matching",
+    "ModuleSpace",
     "Objective",
     "PaperTrainer",
     "ParticleFlow",

@@ -167,10 +167,12 @@ def diverged(where: str) -> DivergenceError:
 
 
 def check_finite_box(job: Job, trainer: str) -> None:
-    """Raise unless every parameter has two finite bounds."""
+    """Raise unless every parameter has two finite bounds, and they are few enough to sample."""
+    job.problem.check_search(trainer)
     if not bool((job.upper - job.lower).isfinite().all()):
         raise InputError(
-            f"The {trainer} trainer samples its box, so give finite bounds on w and b."
+            f"The {trainer} trainer samples its box, so give finite bounds on w and b, or a "
+            "ModuleSpace a finite radius."
         )
 
 

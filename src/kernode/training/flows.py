@@ -1,6 +1,7 @@
 """Recipes that build a model for any field and any stretch of time."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from kernode.dynamics import Activation, ConstantControl, NeuralODE, ResNet, Vec
 from kernode.dynamics.neural_ode import ADAPTIVE_METHODS
 from kernode.errors import DivergenceError, InputError
 from kernode.meanfield import Grid, MeanFieldSolver
+from kernode.numerics import widened
 from kernode.training.space import Space
 
 
@@ -21,7 +23,6 @@ class ParticleFlow:
     Example:
         >>> from kernode.training import ControlSpace
         >>> moved = ParticleFlow().advance(ControlSpace(2), torch.zeros(5, 6), torch.ones(7, 2))
-        >>> from kernode.training import ControlSpace
         >>> moved.shape
         torch.Size([5, 7, 2])
     """
@@ -56,6 +57,7 @@ class ParticleFlow:
             steps=None if self.method in ADAPTIVE_METHODS else self.steps,
             adjoint=self.adjoint,
             t_start=space.t_start,
+            backend=self.backend,
         )
 
     def advance(self, space: Space, x: Tensor, state: Tensor) -> Tensor:
@@ -64,7 +66,7 @@ class ParticleFlow:
             return self.model(space, x)(state)
         # Solved together, controls would share step sizes, and so change each other's loss.
         finals = []
-        for row in x:
+        for row in x if space.batched else x.to(widened(state).dtype):
             try:
                 finals.append(self.model(space, row)(state))
             except DivergenceError:
@@ -100,8 +102,9 @@ class DensityFlow:
 
     def model(self, space: Space, x: Tensor) -> MeanFieldSolver:
         """Return the solver of the parameters ``x`` ``(*batch, n)``."""
+        field: Any = space.field(x, self.activation)
         return MeanFieldSolver(
-            space.field(x, self.activation),
+            field,
             self.grid,
             space.t_final,
             self.scheme,
@@ -116,7 +119,7 @@ class DensityFlow:
         """Move ``state`` under each row of ``x`` ``(P, n)``; a flow that diverges gives NaN."""
         if space.batched:
             return self.model(space, x)(state)
-        return torch.stack([self.model(space, row)(state) for row in x])
+        return torch.stack([self.model(space, row)(state) for row in x.to(widened(state).dtype)])
 
     def count_rows(self, state: Tensor) -> int:
         """Refuse: cells are no samples."""

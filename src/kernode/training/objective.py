@@ -79,6 +79,9 @@ class FlowObjective(Problem, Generic[SpaceT]):
     def control(self, x: Tensor) -> PiecewiseControl | None:
         return self.space.control(x)
 
+    def check_search(self, trainer: str) -> None:
+        self.space.check_search(trainer)
+
     def composite(self) -> Composite | None:
         parts = as_criterion(self.criterion).composite()
         return parts and Composite(partial(self._of_final, parts.outputs), parts.outer)

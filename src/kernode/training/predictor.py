@@ -1,15 +1,20 @@
 """A trained flow together with the scaling and read-out around it."""
 
 from collections.abc import Sequence
+from itertools import chain
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from kernode.dynamics import NeuralODE, ResNet
+from kernode.dynamics import MLPField, NeuralODE, ResNet, VectorField
 from kernode.dynamics.holder import as_float_tensor
 from kernode.errors import InputError
 from kernode.numerics import widened, without_autocast
 from kernode.training.readout import Readout
+from kernode.training.stored_fields import OwnCode, restore_flow, store_flow
+
+_AFFINE_PARTS = ("mean", "scale", "lift", "weight", "bias")
 
 
 class Predictor(nn.Module):
@@ -19,7 +24,7 @@ class Predictor(nn.Module):
     the least, and returns the dtype of ``x``. Class scores are logits, in the order of ``classes``.
 
     Args:
-        flow: The model, with one control.
+        flow: The model, with one control or any other field.
         inputs: The input columns' names, in order.
         outputs: The target columns' names, or the label column's.
         classes: The classes' names; empty unless this is a classifier.
@@ -58,8 +63,13 @@ class Predictor(nn.Module):
         super().__init__()
         self.flow = flow
         self.inputs, self.outputs, self.classes = list(inputs), list(outputs), list(classes)
-        columns, dim, width = len(inputs), flow.field.control.dim, len(classes or outputs)
-        device = flow.field.control(flow.t_start)[0].device
+        columns, width, field = len(inputs), len(classes or outputs), flow.field
+        if isinstance(field, VectorField):
+            dim, device = field.control.dim, field.control(flow.t_start)[0].device
+        else:
+            dim = columns if lift is None else lift.shape[-1]
+            dim = field.dim if isinstance(field, MLPField) else dim
+            device = next(chain(flow.parameters(), flow.buffers()), torch.empty(0)).device
         for name, value, default in (
             ("mean", mean, torch.zeros(columns)),
             ("scale", scale, torch.ones(columns)),
@@ -84,7 +94,7 @@ class Predictor(nn.Module):
             )
         mean = widened(self.mean)
         with without_autocast(mean.device):
-            return (x.to(mean) - mean) / self.scale @ widened(self.lift)
+            return self._for_field((x.to(mean) - mean) / self.scale @ widened(self.lift))
 
     def decode(self, state: Tensor) -> Tensor:
         """Return the outputs ``(..., M, k)`` for states ``(..., M, d)``."""
@@ -93,6 +103,27 @@ class Predictor(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         x = as_float_tensor("x", x)
         return self.decode(self.flow(self.encode(x))).to(x)
+
+    def stored(self) -> dict[str, Any]:
+        """Return the entries of ``model.pt``."""
+        probe = torch.linspace(-1, 1, 7 * len(self.inputs), dtype=torch.float64).view(7, -1)
+        return {
+            **store_flow(self.flow, self._for_field(probe.to(self.lift) @ self.lift)),
+            **{name: getattr(self, name) for name in ("inputs", "outputs", "classes")},
+            **{name: getattr(self, name).detach().cpu().clone() for name in _AFFINE_PARTS},
+        }
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any], code: OwnCode) -> Self:
+        """Undo ``stored``."""
+        names = stored["inputs"], stored["outputs"], stored["classes"]
+        return cls(restore_flow(stored, code), *names, **{n: stored[n] for n in _AFFINE_PARTS})
+
+    def _for_field(self, state: Tensor) -> Tensor:
+        """Convert to the dtype of a user's module, which need not follow its input as ours do."""
+        if isinstance(self.flow.field, VectorField | MLPField):
+            return state
+        return state.to(next((p for p in self.flow.parameters() if p.is_floating_point()), state))
 
     def extra_repr(self) -> str:
         classes = f", classes={self.classes}" if self.classes else ""

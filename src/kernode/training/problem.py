@@ -52,6 +52,9 @@ class Problem(ABC):
         """Return the control that ``x`` ``(n,)`` stands for, if any."""
         return None
 
+    def check_search(self, trainer: str) -> None:  # noqa: B027
+        """Raise if a ``trainer`` that has no gradients stands no chance here."""
+
     def composite(self) -> Composite | None:
         """Return the outputs and their loss, if the loss can be taken apart so."""
         return None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from kernode.dynamics import Activation, PiecewiseControl, VectorField
 from kernode.dynamics.time_grid import check_interval, uniform_times
@@ -16,7 +16,7 @@ from kernode.training.checks import MAX_DIM, MAX_PIECES, check_counts
 
 UNBOUNDED = (-math.inf, math.inf)
 # The box, the start, and Adam's point, gradient, moments and their copies.
-_TRAINING_VECTORS = 16
+TRAINING_VECTORS = 16
 
 
 class Space(ABC):
@@ -38,8 +38,13 @@ class Space(ABC):
         """The number of parameters in one piece."""
         return self.size // self.pieces
 
+    @property
+    def knots(self) -> list[float]:
+        """The ends of the pieces."""
+        return uniform_times(self.t_start, self.t_final, self.pieces).tolist()
+
     @abstractmethod
-    def field(self, x: Tensor, activation: str | Activation) -> VectorField:
+    def field(self, x: Tensor, activation: str | Activation) -> nn.Module:
         """Return the field that ``x`` stands for, differentiable in ``x``."""
 
     def box(self, device: torch.device | None = None) -> tuple[Tensor, Tensor]:
@@ -54,6 +59,13 @@ class Space(ABC):
     def control(self, x: Tensor) -> PiecewiseControl | None:
         """Return the control that ``x`` stands for, if any."""
         return None
+
+    def named(self, x: Tensor) -> dict[str, Tensor]:
+        """Return the parts of ``x`` ``(n,)`` by name."""
+        return {"x": x}
+
+    def check_search(self, trainer: str) -> None:  # noqa: B027
+        """Raise if a ``trainer`` that has no gradients stands no chance here."""
 
     def energy(self, x: Tensor) -> Tensor:
         """Return ``∫ |x(t)|² dt``, with ``x(t)`` the piece at ``t``, as ``(*batch,)``."""
@@ -90,7 +102,7 @@ class ControlSpace(Space):
         check_counts(self, 1, MAX_PIECES, "pieces")
         remedies = [Remedy("lower {}", "pieces"), Remedy("use fewer dimensions")]
         work = f"Training {self.size:,} parameters"
-        check_fits(work, 8 * _TRAINING_VECTORS * self.size, remedies)
+        check_fits(work, 8 * TRAINING_VECTORS * self.size, remedies)
         for name, bounds in (("w_bounds", self.w_bounds), ("b_bounds", self.b_bounds)):
             if len(bounds) != 2 or not bounds[0] <= bounds[1]:
                 raise InputError(f"{name} must be [lower, upper] in order, not {list(bounds)}.")
@@ -98,11 +110,6 @@ class ControlSpace(Space):
     @property
     def size(self) -> int:
         return self.pieces * self.dim * (self.dim + 1)
-
-    @property
-    def knots(self) -> list[float]:
-        """The ends of the pieces."""
-        return uniform_times(self.t_start, self.t_final, self.pieces).tolist()
 
     def box(self, device: torch.device | None = None) -> tuple[Tensor, Tensor]:
         bounds = torch.tensor([self.w_bounds, self.b_bounds], dtype=torch.float64, device=device)
@@ -116,6 +123,9 @@ class ControlSpace(Space):
         pieces = x.unflatten(-1, (self.pieces, self.piece_size))
         w, b = pieces[..., : -self.dim], pieces[..., -self.dim :]
         return w.unflatten(-1, (self.dim, self.dim)), b
+
+    def named(self, x: Tensor) -> dict[str, Tensor]:
+        return dict(zip("wb", self.split(x), strict=True))
 
     def control(self, x: Tensor) -> PiecewiseControl:
         """Return the control, or the batch of controls, that ``x`` ``(*batch, n)`` stands for."""

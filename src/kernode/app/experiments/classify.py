@@ -24,7 +24,7 @@ MOST_CLASSES = 1000
 
 
 def reads(config: Config) -> set[str]:
-    own = {"data.label", "data.test_fraction", "model.ridge"}
+    own = {"dtype", "data.label", "data.test_fraction", "model.ridge"}
     return own | tables.TABLE_KEYS | encoding.KEYS | fitting.reads(config)
 
 
@@ -48,10 +48,10 @@ def execute(run: Run) -> dict[str, Any]:
 
     members = torch.nn.functional.one_hot(labels[train], len(classes)).to(x)
     encoder = encoding.fit_encoder(config, inputs, x[train], members)
-    initial = encoder(x[train])
+    initial = encoder(x[train]).to(run.dtype)
     sizes.check_paths(config, initial[:100].numel())
     criterion = Classification(labels[train], len(classes), config.model.ridge or 0.0)
-    space, particles = flows.control_space(config, initial.shape[1]), flows.particle_flow(run)
+    space, particles = flows.space(run, initial), flows.particle_flow(run)
     objective = FlowObjective(space, particles, initial, criterion)
     if config.model.name == "meanfield":
         flow = flows.density_flow(run, initial)

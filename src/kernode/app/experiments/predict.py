@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from kernode.app import catalogue, components, tables
+from kernode.app import catalogue, components, fields, tables
 from kernode.app.run import Run
 from kernode.app.schema import Config
 from kernode.app.validation import check_own_keys
@@ -32,7 +32,7 @@ def _kinds() -> dict[str, Kind]:
 
 
 def reads(config: Config) -> set[str]:
-    own = tables.TABLE_KEYS | {"checkpoint", "model.activation"}
+    own = tables.TABLE_KEYS | {"checkpoint", "model.activation", "model.field"}
     return own.union(*(kind.reads for kind in _kinds().values()))
 
 
@@ -43,7 +43,8 @@ def execute(run: Run) -> dict[str, Any]:
     # Only the command line, never the model file, can name code to import.
     name = config.model.activation
     custom = components.activation(name, run.device) if "." in name else None
-    model = load(config.checkpoint, run.device, None if isinstance(custom, str) else custom)
+    activation = None if isinstance(custom, str) else custom
+    model = load(config.checkpoint, run.device, activation, field=fields.own_class(config))
     for experiment, kind in _kinds().items():
         if isinstance(model, kind.model):
             check_own_keys(config, catalogue.module("experiment", experiment))

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 
 def reads(config: Config) -> set[str]:
-    own = {"data.targets", "data.test_fraction", "model.ridge", "model.readout"}
+    own = {"dtype", "data.targets", "data.test_fraction", "model.ridge", "model.readout"}
     return own | tables.TABLE_KEYS | encoding.KEYS | fitting.reads(config)
 
 
@@ -46,11 +46,11 @@ def execute(run: Run) -> dict[str, Any]:
     scaler = encoding.fit_scaler(y[train], config.data.scale)
     goal = scaler(y[train])
     encoder = encoding.fit_encoder(config, inputs, x[train], goal)
-    initial = encoder(x[train])
+    initial = encoder(x[train]).to(run.dtype)
     criterion = Regression(
-        goal, ell, config.model.ridge if _reads_out(config, initial, goal) else None
+        goal.to(initial), ell, config.model.ridge if _reads_out(config, initial, goal) else None
     )
-    space = flows.control_space(config, initial.shape[1])
+    space = flows.space(run, initial)
     objective = FlowObjective(space, flows.particle_flow(run), initial, criterion)
     result, figures = fitting.fit(run, objective, extra_dims=config.model.extra_dims or 0)
 
@@ -92,7 +92,8 @@ def _reads_out(config: Config, initial: Tensor, goal: Tensor) -> bool:
         # A flow keeps its dimension and orientation, so it cannot follow a falling line.
         square = initial.shape == goal.shape and not model.extra_dims
         alone = square and float(least_squares(initial, goal, 1e-12).weight.det()) > 0
-        model.readout = "none" if alone and model.activation == "identity" else "linear"
+        linear = model.activation == "identity" and model.field == "layer"
+        model.readout = "none" if alone and linear else "linear"
     return model.readout == "linear"
 
 

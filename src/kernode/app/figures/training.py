@@ -9,10 +9,10 @@ _MOST_ENTRIES = 40
 
 
 def draw_training(
-    figure: Any, curves: dict[str, tuple[list[int], list[float]]], control: PiecewiseControl
+    figure: Any, curves: dict[str, tuple[list[int], list[float]]], control: PiecewiseControl | None
 ) -> None:
-    """Loss curves by step, then ``w`` and ``b`` in time."""
-    losses, *entries = panels(figure, 3)
+    """Loss curves by step, then any control's ``w`` and ``b`` in time."""
+    losses, *entries = panels(figure, 1 if control is None else 3)
     shown = {name: curve for name, curve in curves.items() if curve[0]}
     for name, (steps, values) in shown.items():
         losses.plot(steps, values, marker="." * (len(steps) < 50), label=name.replace("_", " "))
@@ -21,6 +21,8 @@ def draw_training(
         log_scale(losses)
     losses.set(xlabel="step", title="Training")
     losses.legend()
+    if control is None:
+        return
     for axes, name, tensor in zip(entries, "wb", (control.w, control.b), strict=True):
         columns = array(tensor.flatten(1)).T
         for column in columns[:_MOST_ENTRIES]:

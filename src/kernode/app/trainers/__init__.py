@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from kernode.app import catalogue
 from kernode.app.schema import Config
-from kernode.training import FlowObjective, Objective, Trainer
+from kernode.training import DensityFlow, FlowObjective, Objective, Trainer
 from kernode.training.mpc import Disturbance
 
 
@@ -67,6 +67,12 @@ class Recipe(ABC):
     ) -> dict[str, float]:
         """Return this trainer's own entries for ``results.json``."""
         return {}
+
+
+def dimension(objective: FlowObjective[Any]) -> int:
+    """Return the number of coordinates that the objective's field moves."""
+    flow = objective.flow
+    return flow.grid.dim if isinstance(flow, DensityFlow) else objective.initial.shape[-1]
 
 
 def recipe(config: Config, name: str | None = None) -> Recipe:

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from kernode.app.sampled_loss import true_objective
 from kernode.app.schema import CAP, POSITIVE, OwnKeys, key
-from kernode.app.trainers import Recipe, Work, recipe
+from kernode.app.trainers import Recipe, Work, dimension, recipe
 from kernode.app.trainers.gradient import VALIDATION
 from kernode.app.verdicts import warn_if_worse
 from kernode.training import FlowObjective, MPCTrainer, Objective
@@ -51,7 +51,8 @@ class MPC(Recipe):
         space, speed = objective.space, Keys.of(self.config).disturbance
         if not speed:
             return None
-        push = objective.initial.new_full((space.dim,), speed * space.t_final / space.pieces)
+        shift = speed * space.t_final / space.pieces
+        push = objective.initial.new_full((dimension(objective),), shift)
         return lambda piece, state: objective.flow.shift(state, push)
 
     def report(

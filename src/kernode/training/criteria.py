@@ -11,8 +11,10 @@ from torch import Tensor
 from kernode.dynamics.holder import as_float_tensor
 from kernode.errors import InputError
 from kernode.losses import GridMeasure, paired_loss
+from kernode.losses.pointwise import cost
 from kernode.meanfield import Grid
 from kernode.numerics import widened, without_autocast
+from kernode.training.matching_outputs import matching_outputs
 from kernode.training.problem import Composite
 from kernode.training.readout import Readout, discriminant, leading_coordinates, least_squares
 
@@ -105,6 +107,21 @@ class Regression(Supervised):
     def subset(self, rows: Tensor) -> "Regression":
         return replace(self, targets=self.targets[rows])
 
+    def composite(self) -> Composite:
+        """The outputs are the residuals ``(P, M k)``."""
+
+        def residuals(final: Tensor) -> Tensor:
+            fitted = self.fit(final).apply(final)
+            return (fitted - as_float_tensor("targets", self.targets).to(fitted)).flatten(-2)
+
+        def outer(flat: Tensor) -> Tensor:
+            rows = flat.unflatten(-1, (len(self.targets), -1))
+            # A user's ell may hold tensors of the targets' dtype and device.
+            rows = rows.to(widened(self.targets)) if callable(self.ell) else rows
+            return cost(self.ell, rows).mean(-1)
+
+        return Composite(residuals, outer)
+
 
 @dataclass(frozen=True)
 class Classification(Supervised):
@@ -174,5 +191,11 @@ class Matching(Criterion):
     grid: Grid | None = None
 
     def score(self, final: Tensor, readout: None) -> Tensor:
-        measure = final if self.grid is None else GridMeasure(self.grid, final)
-        return self.distance(measure, self.target)
+        return self.distance(self._measure(final), self.target)
+
+    def composite(self) -> Composite | None:
+        """W2 on a line offers quantiles, and the expected squared loss offers positions."""
+        return matching_outputs(self.distance, self._measure, self.target)
+
+    def _measure(self, final: Tensor) -> Tensor | GridMeasure:
+        return final if self.grid is None else GridMeasure(self.grid, final)

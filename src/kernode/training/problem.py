@@ -19,10 +19,26 @@ Objective = Callable[[Tensor], Tensor]
 
 
 class Composite(NamedTuple):
-    """A loss as ``outer(outputs(x))``, with ``outputs(x)`` ``(P, m)`` and a cheap ``outer``."""
+    """A loss as ``outer(outputs(x))``, of which the surrogate trainer models the outputs.
+
+    Attributes:
+        outputs: Maps ``(P, n)`` to ``(P, m)``, smoothly if it can; it needs no gradient. ``m``
+            never changes, and a row with NaN or infinity is a failed evaluation.
+        outer: Maps ``(..., m)`` to ``(...)``, cheaply and differentiably.
+
+    Example:
+        >>> outputs, outer = Composite(lambda x: x - 1, sum_of_squares)
+        >>> outer(outputs(torch.zeros(1, 3)))
+        tensor([3.])
+    """
 
     outputs: Callable[[Tensor], Tensor]
     outer: Callable[[Tensor], Tensor]
+
+
+def sum_of_squares(residuals: Tensor) -> Tensor:
+    """The ``outer`` of least squares."""
+    return residuals.square().sum(-1)
 
 
 class Problem(ABC):

@@ -1,0 +1,69 @@
+"""Criteria that offer outputs give the same loss through them."""
+
+from functools import partial
+
+import pytest
+import torch
+
+from kernode import losses
+from kernode.meanfield import Grid
+from kernode.training import Matching, Regression
+
+RANDOM = torch.Generator().manual_seed(0)
+GRID = Grid([-4.0], [4.0], [64])
+
+
+def normal(*shape):
+    return torch.randn(*shape, generator=RANDOM, dtype=torch.float64)
+
+
+def bumps(centres, mass=1.0):
+    density = (-(GRID.centres(0).double() - centres[:, None]).square() * 2).exp()
+    return mass * density / (density.sum(-1, keepdim=True) * GRID.cell_volume)
+
+
+W2 = partial(losses.sliced_wasserstein, p=2, power=True)
+SQUARED = partial(losses.expected_loss, ell="squared")
+WEIGHTED = losses.Samples(normal(7, 1), normal(7).abs())
+BUMP = losses.GridMeasure(GRID, bumps(torch.tensor([0.5]))[0])
+
+
+@pytest.mark.parametrize(
+    ("criterion", "final"),
+    [
+        (Regression(normal(9, 2)), normal(3, 9, 3)),
+        (Regression(normal(9, 2), "absolute", ridge=1e-3), normal(3, 9, 3)),
+        (Regression(normal(9, 1), lambda z: z.cosh().log().sum(-1)), normal(3, 9, 1)),
+        (Matching(normal(9, 1), W2), normal(3, 9, 1)),
+        (Matching(WEIGHTED, losses.wasserstein), normal(3, 9, 1)),
+        (Matching(BUMP, W2), normal(3, 9, 1)),
+        (Matching(normal(30, 1), W2, GRID), bumps(normal(3), mass=0.9)),
+        (Matching(normal(5, 2), SQUARED), normal(3, 9, 2)),
+        (Matching(BUMP, SQUARED, GRID), bumps(normal(3))),
+    ],
+)
+def test_the_outputs_give_the_loss_and_mark_failures(criterion, final):
+    outputs, outer = criterion.composite()
+    torch.testing.assert_close(outer(outputs(final)), criterion(final), rtol=1e-12, atol=0)
+    final = torch.cat([final, torch.full_like(final[:1], torch.nan)])
+    assert outputs(final).isfinite().all(1).tolist() == [True, True, True, False]
+
+
+def test_the_quantiles_of_a_shifted_density_all_differ_by_the_shift():
+    outputs, _ = Matching(BUMP, W2, GRID).composite()
+    found = outputs(bumps(torch.tensor([-0.5])))[0]
+    torch.testing.assert_close(found[:-1] * 8, torch.full((64,), -1.0).double())
+    assert abs(found[-1]) < 1e-9
+
+
+@pytest.mark.parametrize(
+    "criterion",
+    [
+        Matching(normal(5, 2), W2),
+        Matching(normal(5, 1), partial(losses.wasserstein, p=1)),
+        Matching(normal(5, 1), losses.expected_loss),
+        Matching(normal(5, 1), losses.energy_distance),
+    ],
+)
+def test_other_distances_offer_no_outputs(criterion):
+    assert criterion.composite() is None

@@ -105,7 +105,7 @@ def test_help_explains_every_experiment(kernode, capsys):
         ("model.t_final=${absent}", "model.t_final.*absent"),
         ("model.w_bounds=[1,0]", "lower <= upper"),
         ("data.test_fraction=1", "below 1"),
-        ("data.targets=y", "takes a list"),
+        ("data.targets={a:1}", "takes a list"),
         ("data.inputs=[mass(g]", "Cannot read the override"),
         ("seed=1,2", "add -m"),
         ("device=tpu", "Choose auto, cpu"),

@@ -9,7 +9,6 @@ from importlib.resources import files
 from pathlib import Path
 
 import hydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -18,6 +17,7 @@ from kernode import __version__
 from kernode.app import run_folder
 from kernode.app.failures import explain, flush_output
 from kernode.app.job import register, run_job
+from kernode.app.overrides import plain_text, quote, with_brackets
 from kernode.app.schema import PATH_KEYS, Config, flatten
 from kernode.errors import InputError
 
@@ -58,51 +58,33 @@ def main() -> None:
 
 
 def _prepare(arguments: list[str]) -> list[str]:
-    """Quote paths that Hydra's grammar rejects, and point a resumed run at its folder."""
+    """Mend paths and lists that Hydra's grammar rejects, and point a resumed run at its folder."""
     sweep = not {"-m", "--multirun"}.isdisjoint(arguments)
     prepared = []
     for argument in arguments:
         key, _, text = argument.partition("=")
         if key in (*PATH_KEYS, "data.label", "resume") and text not in ("", "null"):
-            text = _plain_text(argument, sweep) or ""
-            argument = f"{key}={_quote(text)}" if text else argument
+            text = plain_text(argument, sweep) or ""
+            argument = f"{key}={quote(text)}" if text else argument
         if key == "resume" and text not in ("", "null") and not sweep:
             folder = Path(text).expanduser()
             run_folder.load_config(folder)
-            prepared += [f"hydra.run.dir={_quote(str(folder))}", "hydra.output_subdir=null"]
+            prepared += [f"hydra.run.dir={quote(str(folder))}", "hydra.output_subdir=null"]
         elif key == "resume" and sweep:
             raise InputError(
                 "resume takes one run. To finish a sweep, repeat its command with "
                 "hydra.sweep.dir=SWEEP_FOLDER."
             )
-        prepared.append(argument)
+        prepared.append(with_brackets(argument, sweep))
     return prepared
-
-
-def _plain_text(argument: str, sweep: bool) -> str | None:
-    """Return an override's value as text, or ``None`` if it is Hydra's to interpret."""
-    text = argument.partition("=")[2]
-    try:
-        override = OverridesParser.create().parse_override(argument)
-    except HydraException:
-        return text
-    if sweep and override.is_sweep_override():
-        return None
-    return getattr(override.value(), "text", text)
-
-
-def _quote(text: str) -> str:
-    # Hydra's rule: backslashes are doubled only before a quote, the closing one included.
-    escaped = re.sub(r"(\\*)('|\Z)", lambda m: 2 * m[1] + ("\\'" if m[2] else ""), text)
-    return f"'{escaped}'"
 
 
 def _explain(error: Exception) -> str:
     """Reduce Hydra's report to the cause and a remedy."""
     if isinstance(error, OverrideParseException):
         return (
-            f"Cannot read the override {error.override}. Write KEY=VALUE, and quote names that "
-            """hold punctuation or accents twice: 'data.inputs=["mass (g)","é"]'."""
+            f"Cannot read the override {error.override}. Write KEY=VALUE, and quote text with "
+            """stray brackets or accents twice: 'data.inputs=["mass (g","é"]'."""
         )
     text = str(error).split("Config search path:")[0].strip()
     if missing := re.search(r"hydra/launcher/(joblib|submitit)", text):

@@ -152,6 +152,7 @@ class DataConfig:
     encoding: str | None = None
     header: bool | None = None
     sheet: str | None = None
+    dates: str | None = None
     missing: list[str] = key(default=[])
     samples: int = key(POSITIVE, default=400, most=10**8)
     interval: list[float] = key(INTERVAL, default=[1.0, 2.0])
@@ -216,6 +217,11 @@ class Config:
 def keys(section: str, names: str) -> set[str]:
     """Return the dotted keys of a section, from names between spaces."""
     return {f"{section}.{name}" for name in names.split()}
+
+
+def is_list(declared: object) -> bool:
+    """Whether a key's type is a list, or a list or ``None``."""
+    return str(declared).startswith("list[")
 
 
 def chosen(value: T | None) -> T:

@@ -12,7 +12,7 @@ from kernode.data import Table, builtin_table, read_table
 from kernode.errors import DataError, InputError
 
 log = logging.getLogger(__name__)
-READER_KEYS = keys("data", "delimiter decimal encoding header sheet missing")
+READER_KEYS = keys("data", "delimiter decimal encoding header sheet missing dates")
 TABLE_KEYS = READER_KEYS | keys("data", "path builtin inputs")
 _LINES_SHOWN = 10
 
@@ -31,6 +31,7 @@ def open_table(data: DataConfig, path: str | None = None) -> Iterator[Table]:
             header=data.header,
             sheet=data.sheet,
             missing=data.missing,
+            dates=data.dates,
         )
     elif data.builtin is not None:
         table = builtin_table(data.builtin)

@@ -9,7 +9,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from kernode.app import catalogue
-from kernode.app.schema import Config, OwnKeys
+from kernode.app.schema import Config, OwnKeys, is_list
 from kernode.errors import InputError, check_choice, check_count
 
 T = TypeVar("T")
@@ -42,6 +42,9 @@ def check_own_keys(config: Config, module: ModuleType) -> None:
         if isinstance(own, type) and OwnKeys in own.__bases__ and issubclass(own, OwnKeys):
             prefix = f"{own.section}."
             given = {name.removeprefix(prefix): config.get(name) for name in own.names()}
+            for entry in fields(cast(type[Config], own)):
+                if is_list(entry.type) and isinstance(given[entry.name], str | int | float):
+                    given[entry.name] = [given[entry.name]]
             converted = typed(own, given, prefix)
             check_section(converted, prefix)
             vars(own.of(config)).update(vars(converted))

@@ -15,6 +15,7 @@ from typing import IO, Any
 
 from kernode.data import limits
 from kernode.data.arrays import read_npy, read_npz, read_parquet
+from kernode.data.dates import ORDERS
 from kernode.data.delimited import read_delimited
 from kernode.data.grid import Grid
 from kernode.data.table import Table
@@ -48,6 +49,7 @@ def read_table(
     header: bool | None = None,
     sheet: str | int | None = None,
     missing: Iterable[str | float] = (),
+    dates: str | None = None,
 ) -> Table:
     """Read delimited text, ``.npy``, ``.npz``, ``.xlsx`` or Parquet. ``None`` means detect.
 
@@ -59,6 +61,7 @@ def read_table(
         header: Whether a row names the columns.
         sheet: The sheet of a workbook or the array of an ``.npz``, by name or 0-based position.
         missing: More spellings of a missing value, such as ``"-999"``.
+        dates: The order in dates such as ``01/02/2024``: ``dmy``, ``mdy`` or ``ymd``.
 
     Raises:
         DataError: The file is missing, broken, empty or ambiguous.
@@ -72,6 +75,9 @@ def read_table(
                 [2.5000, 4.0000]], dtype=torch.float64)
     """
     path = Path(os.path.expanduser(path))  # noqa: PTH111 (Path's raises for Excel's ~$ files)
+    given = {"delimiter": delimiter, "decimal": decimal, "encoding": encoding, "header": header}
+    if dates is not None and (dates := str(dates).lower()) not in ORDERS:
+        raise DataError(f"Unknown order {dates!r}. Set data.dates to dmy, mdy or ymd.")
     delimiter, decimal = _delimiter(delimiter), _decimal(decimal)
     encoding = _encoding(encoding)
     if header is not None and not isinstance(header, bool):
@@ -112,7 +118,9 @@ def read_table(
     for option, value in unused.items():
         if value is not None:
             notes.append(f"{path}: data.{option} does not apply to this format and was ignored.")
-    return Table(path, grid, decimal=decimal, missing=spellings, notes=notes)
+    options = given | {"sheet": sheet, "missing": spellings or None, "dates": dates}
+    options = {option: value for option, value in options.items() if value is not None}
+    return Table(path, grid, decimal=decimal, missing=spellings, options=options, notes=notes)
 
 
 def _delimiter(value: str | None) -> str | None:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,10 +18,12 @@ from kernode.data.cells import (
     MARK_WORDS,
     fold,
     is_adorned_number,
+    is_missing,
     is_number,
     mark_shown,
     trim,
 )
+from kernode.data.dates import Moments, moment_kind, parse_moments
 from kernode.data.grid import Grid, StoredNumber, list_some, quote
 from kernode.data.labels import parse_labels
 from kernode.data.numeric import Numbers, blank_codes, doubts, parse_column
@@ -54,6 +57,7 @@ class Table:
         *,
         decimal: str | None = None,
         missing: Iterable[str] = (),
+        options: dict[str, Any] | None = None,
         notes: Iterable[str] = (),
     ) -> None:
         if not grid.columns or not grid.lines:
@@ -61,6 +65,8 @@ class Table:
         self.path = path
         self.has_header = grid.names is not None
         self.notes = list(notes)
+        self.options = dict(options or {})
+        self._order = self.options.get("dates")
         self._noted: set[str] = set()
         self._grid, self._decimal = grid, decimal
         self._missing = {unicodedata.normalize("NFC", trim(word)) for word in missing}
@@ -78,6 +84,61 @@ class Table:
     def line(self, row: int) -> int:
         """Return the line, counting from 1, on which the 0-based data ``row`` starts."""
         return self._grid.lines[row]
+
+    def where(self, row: int, name: str | int | None = None) -> str:
+        """Return the start of a message about a row or a cell: ``f.csv, line 7, column 'x'``."""
+        column = "" if name is None else f", column {quote(self.resolve(name))}"
+        return f"{self.path}, {self._grid.line_word} {self.line(row)}{column}"
+
+    def summary(self) -> str:
+        """Say in one line what was read."""
+        return f"Read {len(self):,} rows and {len(self.columns):,} columns from {self.path}."
+
+    @property
+    def doubts(self) -> list[str]:
+        """The notes on guesses that the user may have to overrule."""
+        return [note for note in self.notes if re.search(r"\b[Ii]f (it|they|not|commas|')", note)]
+
+    def kind(self, name: str | int) -> str:
+        """Return ``number``, ``amount``, ``date``, ``time``, ``text`` or ``empty``."""
+        position = self._position(name)
+        numbers = self._parse(position)
+        if len(numbers.text) <= numbers.count:
+            return "number" if numbers.count else "empty"
+        kinds = Counter(moment_kind(self._cell(position, row)) for row in numbers.text[:200])
+        return kinds.most_common(1)[0][0] or "text"
+
+    def is_index(self, name: str | int) -> bool:
+        """Whether a column is a leading one without a name, or named and filled like ``id``."""
+        return self._reason_to_leave_out(self._position(name)) == "it is an index"
+
+    def dates(self, name: str | int, *, local: bool = False) -> np.ndarray:
+        """Return ``datetime64[us]`` values ``(rows,)``, NaT where missing.
+
+        Cells with a time zone become UTC, unless ``local`` keeps the time on their clock.
+        """
+        return self._moments(name, local)[0].view("datetime64[us]")
+
+    def seconds(self, name: str | int, *, local: bool = False) -> Tensor:
+        """Return float64 seconds ``(rows,)`` since 1970, or for times of day since midnight."""
+        elapsed = self._moments(name, local)[0].view("timedelta64[us]")
+        return torch.from_numpy(elapsed / np.timedelta64(1, "s"))
+
+    def _moments(self, name: str | int, local: bool) -> tuple[np.ndarray, Moments]:
+        cells = [trim(cell) for cell in self.text(name)]
+        rows = [row for row, c in enumerate(cells) if not is_missing(c) and c not in self._missing]
+        moments = parse_moments([cells[row] for row in rows], self._order)
+        if moments.fault:
+            (first, *_), fault, remedy = moments.fault
+            raise DataError(
+                f"{self.where(rows[first], name)}: {quote(cells[rows[first]])} {fault}. {remedy}"
+            )
+        if moments.order:
+            self.options.setdefault("dates", moments.order)
+        self._remark(self._position(name), moments.remarks)
+        values = np.full(len(self), np.iinfo(np.int64).min)
+        values[rows] = moments.local - (0 if local else moments.offsets)
+        return values, moments
 
     def resolve(self, name: str | int) -> str:
         """Return the column meant by ``name``, whatever its case, spaces and Unicode form.
@@ -143,7 +204,9 @@ class Table:
             return ["" if np.isnan(value) else str(value) for value in column]
         return [str(cell) for cell in column.tolist()]
 
-    def numeric_columns(self, exclude: Iterable[str | int] = ()) -> list[str]:
+    def numeric_columns(
+        self, exclude: Iterable[str | int] = (), *, amounts: bool = False
+    ) -> list[str]:
         """Return the columns that serve as inputs by default, without looking at ``exclude``.
 
         Text, empty and index columns are left out with a note. A column of which at least half

@@ -70,7 +70,10 @@ SUBJECTS = {
     "`GeneralResNet`": [lambda: kn.GeneralResNet([weights(3, 2)], [weights(3)])],
     "`NeuralODE`, fixed steps": [lambda: RK4(layer()), lambda: RK4(network(), adjoint=True)],
     "`NeuralODE`, adaptive": [lambda: DOPRI5(layer()), lambda: DOPRI5(network(), adjoint=True)],
-    "`MeanFieldSolver`": [lambda: Solving(layer(1), t_final=0.5, checkpoint=True)],
+    "`MeanFieldSolver`": [
+        lambda: Solving(layer(1), t_final=0.5, checkpoint=True),
+        lambda: Solving(network(1), t_final=0.5, steps=2, checkpoint=True),
+    ],
     "`paired_loss`": [lambda: Loss(losses.paired_loss)],
     "`expected_loss`": [lambda: Loss(losses.expected_loss), lambda: on_grid(losses.expected_loss)],
     "`sampled_expected_loss`": [lambda: Loss(sampled)],

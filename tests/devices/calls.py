@@ -46,6 +46,17 @@ def solve(control_on_cpu, device):
     return density, *(slope.to(device) for slope in slopes)
 
 
+def solve_network(device):
+    network, end = kn.MLPField(1, 4, 1, inputs=1), torch.tensor(-0.5, requires_grad=True)
+    for parameter in network.double().parameters():
+        parameter.data = numbers(CPU, parameter.numel()).view_as(parameter)
+    solver = kn.MeanFieldSolver(network.to(device), LINE, end, checkpoint=True)
+    inputs = kn.Signal([-1.0, -0.2], numbers(CPU, 2, 1))
+    path = solver.trajectory(density_from_samples(LINE, numbers(device, 9, 1)), [-0.1], inputs)
+    slopes = torch.autograd.grad(path.states.square().sum(), [end, *network.parameters()])
+    return path.states, *(slope.to(device) for slope in slopes)
+
+
 def distance(loss, dim, device):
     x = numbers(device, 6, dim).requires_grad_()
     value = loss(x, numbers(device, 6, dim, k=0.7))
@@ -108,6 +119,7 @@ CALLS = {
         for place, on_cpu in PLACES.items()
     },
     **{f"solver, {place} control": partial(solve, on_cpu) for place, on_cpu in PLACES.items()},
+    "solver, network": solve_network,
     **{
         f"{loss.__name__} in {dim}D": partial(distance, loss, dim)
         for loss, dim in (

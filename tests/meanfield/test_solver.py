@@ -12,9 +12,11 @@ import kernode as kn
 from kernode.dynamics import ACTIVATIONS
 from kernode.errors import InputError, LimitError
 from kernode.meanfield import BOUNDARIES, Grid, MeanFieldSolver, marching, mass
-from kernode.meanfield.legs import Problem
 from kernode.meanfield.mesh import Mesh
+from kernode.meanfield.problem import Problem
+from kernode.meanfield.readers import reader_for
 from kernode.meanfield.schemes import SCHEMES_BY_NAME
+from kernode.meanfield.timeline import Timeline
 
 LINE = Grid([-1], [1], [8])
 
@@ -123,7 +125,7 @@ def test_face_velocities_are_not_recomputed_at_each_step(constant):
 
     with torch.no_grad():
         MeanFieldSolver(constant(0.5, 0.1, activation), LINE, steps=200)(torch.ones(8))
-    assert len(calls) == 2  # One to check the CFL bound, and one to step.
+    assert len(calls) == 4  # Two to see that it is not random, one to plan, and one to step.
 
 
 @pytest.mark.parametrize(
@@ -141,13 +143,19 @@ def test_the_loops_read_no_values_and_keep_to_the_device(make_control, scheme, b
     grid, density = Grid([-9, -9], [9, 9], 4), torch.ones(1, 3, 4, 4)
     method = SCHEMES_BY_NAME[scheme]
     solver = MeanFieldSolver(field, grid, 1.0, scheme, steps, boundary=boundary)
-    plan = solver._plan(Problem(field, Mesh(grid, boundary, density), method, method.cfl), [1.0])
+    motion = solver._bind(density, None)
+
+    def problem_on(device):
+        timeline = Timeline((0.0, 1.0), motion.knots, None)
+        reader = reader_for(motion, Mesh(grid, boundary, density.to(device)), timeline, half=False)
+        return Problem(reader, timeline, method, method.cfl)
+
     # Meta tensors hold no values, so any read on the host raises.
-    problem = Problem(field, Mesh(grid, boundary, density.to("meta")), method, method.cfl)
+    plan, problem = solver._plan(problem_on("cpu")), problem_on("meta")
     for leg in plan.legs:
         leg.problem = problem
     execution = marching.Execution("torch", gradients=True)
-    states = marching.march(problem, plan, density.to("meta"), [len(plan.legs)], execution)
+    states = marching.march(problem, plan, density.to("meta"), execution)
     assert states.is_meta and states.shape == (1, 2, 3, *problem.mesh.shape)
 
 
@@ -214,7 +222,6 @@ def test_bad_options_are_refused(constant, options, message):
         (torch.ones(8, 1), "shape"),
         (torch.full((8,), math.nan), "NaN"),
         (torch.linspace(-1, 1, 8), "negative"),
-        (torch.ones(8).half(), "float32"),
     ],
 )
 def test_bad_densities_are_refused(constant, density, message):
@@ -232,10 +239,13 @@ def test_a_hook_on_the_control_is_read_at_each_time():
 
 
 def test_a_hook_on_the_field_is_not_skipped_silently(constant):
-    field = constant(1.0, 0.0)
-    field.register_forward_hook(lambda _module, _inputs, velocity: -velocity)
+    field, batch, density = constant(1.0, 0.0), constant([1.0, 2.0], 0.0), torch.rand(8)
+    for hooked in (field, batch):
+        hooked.register_forward_hook(lambda _module, _inputs, velocity: -velocity)
+    expected = MeanFieldSolver(constant(-1.0, 0.0), LINE, steps=9)(density)
+    torch.testing.assert_close(MeanFieldSolver(field, LINE, steps=9)(density), expected)
     with pytest.raises(InputError, match="velocity"):
-        MeanFieldSolver(field, LINE)(torch.ones(8))
+        MeanFieldSolver(batch, LINE)(density)
 
 
 def test_a_control_must_cover_the_interval():

@@ -11,27 +11,23 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from kernode.dynamics.holder import TensorHolder
 from kernode.dynamics.inversion import undone
 from kernode.dynamics.likelihood import Volume, base_log_prob, refuse_coupling
-from kernode.dynamics.motion import Field, Motion, check_field
+from kernode.dynamics.motion import Motion
+from kernode.dynamics.mover import Mover
 from kernode.dynamics.output_times import OutputTimes
 from kernode.dynamics.probes import Map, linearised, refuse_randomness
 from kernode.dynamics.runge_kutta import tableau, take_step
 from kernode.dynamics.signal import Signal
 from kernode.dynamics.steps import FixedSteps
 from kernode.dynamics.time_grid import (
-    Knots,
     Step,
-    Time,
     Trajectory,
-    check_ends,
-    plain_time,
     uniform_times,
 )
 from kernode.errors import InputError, Remedy, UnsupportedError
 from kernode.limits import check_fits
-from kernode.numerics import carries_derivative, uncompiled, without_autocast
+from kernode.numerics import uncompiled, without_autocast
 
 MOST_STEPS = 10**8
 _DEFAULT_TIMES = 100
@@ -40,7 +36,7 @@ _SAVED_STATES, _NODE_BYTES = 2, 2000
 _UNCHECKED_BYTES = 2**26
 
 
-class ParticleModel(TensorHolder):
+class ParticleModel(Mover):
     """Moves samples along a field, from ``t_start`` to ``t_final``.
 
     A ``VectorField`` maps ``(M, d)`` to ``(*batch, M, d)``. Any other field keeps the shape of its
@@ -49,21 +45,7 @@ class ParticleModel(TensorHolder):
 
     method: str
     steps: int | None
-    t_start: Time
-    t_final: Time
-    breaks: Knots = Knots()
     backend: str = "auto"
-
-    def __init__(self, field: Field, t_start: Time, t_final: Time, knots: Any) -> None:
-        super().__init__()
-        self.field: Any = check_field(field)
-        self.breaks = Knots.parse(knots, bounding=False) if len(knots) else Knots()
-        for name, time in (("t_start", t_start), ("t_final", t_final)):
-            if isinstance(time, torch.nn.Parameter) or carries_derivative(time):
-                self.hold(name, time)
-            else:
-                setattr(self, name, check_ends(time)[0])
-        self._ends()
 
     def forward(self, x: Any, inputs: Signal | None = None) -> Any:
         """Return the state at ``t_final``. With ``inputs``, the field is ``f(t, x, inputs(t))``."""
@@ -189,16 +171,6 @@ class ParticleModel(TensorHolder):
 
     def _bind(self, x: Any, inputs: Signal | None) -> Motion:
         return Motion(self.field, x, inputs, self.breaks, *self._span(), self.backend == "compile")
-
-    def _ends(self) -> tuple[Time, Time]:
-        start, end = check_ends(self.t_start, self.t_final)
-        if plain_time(start) == plain_time(end):
-            raise InputError(f"t_final must differ from t_start; both are {plain_time(end):g}.")
-        return start, end
-
-    def _span(self) -> tuple[float, float]:
-        start, end = self._ends()
-        return plain_time(start), plain_time(end)
 
     def _steps(self, motion: Motion) -> FixedSteps:
         steps = FixedSteps(*self._ends(), self.steps or 1, motion.knots)

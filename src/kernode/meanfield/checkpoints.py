@@ -1,16 +1,17 @@
 """Run stretches of steps, recomputing them in the backward pass so that memory stays small."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
+from kernode.dynamics.adjoint import Move, outputs_by_adjoint
 from kernode.meanfield.legs import Stretch
-from kernode.numerics import gradients_by_repeating
+from kernode.meanfield.readers import Reader
+from kernode.numerics import gradients_by_repeating, has_tangent
 
 # Up to both of these a whole solve is recorded, which saves the second forward pass.
 _PLAIN_BYTES = 2**26
@@ -32,29 +33,52 @@ def block_length(steps: int, state_bytes: int, saved_fields: int) -> int:
 
 
 def run_stretches(
-    state: Tensor, stretches: Iterable[Stretch], block: int | None, self_contained: bool
+    state: Tensor, stretches: Iterable[Stretch], block: int | None, reader: Reader
 ) -> Tensor:
-    """Run ``stretches`` in order, keeping the state every ``block`` steps if that is given.
+    """Run ``stretches`` in order, keeping the state every ``block`` steps if that is given."""
+    if block is None:
+        for stretch in stretches:
+            state = _run_stretch(stretch, state)
+        return state
+    blocks = _blocks(stretches, block)
+    if reader.self_contained:
+        for run, tensors, _ in blocks:
+            plain = has_tangent(state, *tensors)
+            state = run(state, *tensors) if plain else _Recomputed.apply(run, state, *tensors)
+        return state
+    # The user's code reads tensors of its own, which the adjoint finds and puts back. Readings
+    # are taken first, since it takes its steps without a record.
+    held = list(blocks)
+    return outputs_by_adjoint(partial(_walk, held), state, reader.field)[0] if held else state
 
-    ``self_contained`` promises that they need gradients for no tensors but those they list.
-    """
+
+def _blocks(stretches: Iterable[Stretch], length: int) -> Iterator[Stretch]:
+    """Join stretches into ones of up to ``length`` steps."""
     pending: list[Stretch] = []
     for stretch in stretches:
-        if block is None:
-            state = stretch.run(state, *stretch.tensors)
-            continue
-        if sum(held.steps for held in pending) + stretch.steps > block:
-            state, pending = _checkpointed(state, pending, self_contained), []
+        if pending and sum(held.steps for held in pending) + stretch.steps > length:
+            yield _joined(pending)
+            pending = []
         pending.append(stretch)
-    return _checkpointed(state, pending, self_contained) if pending else state
+    if pending:
+        yield _joined(pending)
 
 
-def _checkpointed(state: Tensor, block: Sequence[Stretch], self_contained: bool) -> Tensor:
-    tensors = [tensor for stretch in block for tensor in stretch.tensors]
-    run = partial(_run_block, [(stretch.run, len(stretch.tensors)) for stretch in block])
-    if self_contained:
-        return _Recomputed.apply(run, state, *tensors)
-    return checkpoint(run, state, *tensors, use_reentrant=False)
+def _joined(parts: Sequence[Stretch]) -> Stretch:
+    run = partial(_run_block, [(part.run, len(part.tensors)) for part in parts])
+    tensors = tuple(tensor for part in parts for tensor in part.tensors)
+    return Stretch(run, tensors, sum(part.steps for part in parts))
+
+
+def _walk(blocks: Sequence[Stretch], state: Tensor) -> Iterator[Move]:
+    for block in blocks:
+        repeat = partial(_run_stretch, block)
+        state = repeat(state)
+        yield Move(repeat, state, block is blocks[-1])
+
+
+def _run_stretch(stretch: Stretch, state: Tensor) -> Tensor:
+    return stretch.run(state, *stretch.tensors)
 
 
 def _run_block(

@@ -9,8 +9,17 @@ from torch import Tensor
 
 from kernode.dynamics.holder import as_float_tensor
 from kernode.errors import InputError, check_choice
-from kernode.meanfield.grid import Device, Grid, check_grid, check_samples
+from kernode.meanfield.grid import (
+    Device,
+    Grid,
+    blurred_error,
+    check_grid,
+    check_samples,
+    is_blurred,
+)
+from kernode.meanfield.host import anywhere
 from kernode.meanfield.limits import check_memory
+from kernode.numerics import in_float32, number, without_autocast
 
 _CHUNK = 2**17
 _GAUSS_ORDERS = (3, 5, 9, 17, 33, 65, 129, 257)
@@ -75,14 +84,21 @@ def density_from_function(
     Args:
         grid: The cells.
         fn: Maps points ``(N, d)`` to values ``(N,)``.
-        dtype: The dtype of the points and of the result.
+        dtype: The dtype of the result, and of the points unless it is of half precision.
         device: Their device.
 
     Example:
         >>> density_from_function(Grid([0], [1], [2]), lambda x: 3 * x[:, 0] ** 2)
         tensor([0.2500, 1.7500], dtype=torch.float64)
     """
+    if not (isinstance(dtype, torch.dtype) and dtype.is_floating_point):
+        raise InputError(f"dtype must be a floating dtype of torch, not {dtype!r}.")
+    if dtype.itemsize < 4:
+        wide = density_from_function(grid, in_float32(fn), dtype=torch.float32, device=device)
+        return wide.to(dtype)
     size = math.prod(check_grid(grid).cells)
+    if dtype != torch.float64 and is_blurred(grid, dtype):
+        raise blurred_error(grid)
     check_memory(grid.cells, (3 * grid.dim + 8) * size * dtype.itemsize, device)
     tolerance = max(1e-11, 10 * torch.finfo(dtype).eps)
     centres = grid.points(dtype, device).view(size, grid.dim)
@@ -91,7 +107,8 @@ def density_from_function(
         if order > _GAUSS_ORDERS[1] and size * order**grid.dim > _QUADRATURE_BUDGET:
             break
         coarse, averages = averages.detach(), _gauss_averages(grid, centres, fn, order)
-        change = float((averages.detach() - coarse).abs().sum() / averages.detach().sum())
+        gap = (averages.detach() - coarse).abs().sum() / averages.detach().sum()
+        change = number(gap, "The order of quadrature", "Loop over the functions.")
         if change <= tolerance:
             break
     if not change <= _UNRESOLVED:
@@ -125,7 +142,7 @@ def _check_weights(weights: Tensor, count: int) -> Tensor:
         raise InputError(
             f"weights must have shape ({count},), one for each sample; got {tuple(weights.shape)}."
         )
-    if not (weights.isfinite().all() and weights.min() >= 0 and weights.max() > 0):
+    if anywhere(~(weights.isfinite().all() & (weights.min() >= 0) & (weights.max() > 0))):
         raise InputError("weights must be finite and non-negative, and not all zero.")
     return weights
 
@@ -139,13 +156,15 @@ def _gauss_averages(
     parts = []
     for block in centres.split(max(1, _CHUNK // len(offsets))):
         points = (block[:, None] + offsets).flatten(0, 1)
-        values = as_float_tensor("fn(x)", fn(points)).to(points)
+        with without_autocast(points.device):
+            values = as_float_tensor("fn(x)", fn(points)).to(points)
         if values.shape not in ((len(points),), (len(points), 1)):
             raise InputError(
                 f"fn must map points (N, {grid.dim}) to values (N,); for N = {len(points)} it gave "
                 f"{tuple(values.shape)}."
             )
-        if not ((values >= 0) & (values < math.inf)).all():
+        if anywhere(~((values >= 0) & (values < math.inf))):
             raise InputError("A density must be finite and non-negative everywhere on the grid.")
-        parts.append(values.reshape(len(block), -1) @ weights)
+        with without_autocast(points.device):
+            parts.append(values.reshape(len(block), -1) @ weights)
     return torch.cat(parts)

@@ -3,17 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from kernode.dynamics.holder import as_float_tensor
-from kernode.errors import InputError
-from kernode.meanfield.limits import check_memory
+from kernode.errors import InputError, Remedy, check_count
+from kernode.meanfield.limits import MOST_CELLS_ON_AN_AXIS, check_memory
+from kernode.numerics import number
 
 Device = torch.device | str | None
+_FAR = 16
 
 
 @dataclass(frozen=True, init=False)
@@ -49,8 +50,7 @@ class Grid:
                 "lower, upper and cells need one entry for each axis; got "
                 f"{len(low)}, {len(high)} and {len(counts)}."
             )
-        if any(isinstance(n, bool) or not isinstance(n, Integral) or n < 1 for n in counts):
-            raise InputError(f"cells must be whole numbers of at least 1, not {cells!r}.")
+        counts = [check_count("cells", n, most=MOST_CELLS_ON_AN_AXIS) for n in counts]
         for a, b, n in zip(low, high, counts, strict=True):
             if not 0 < b - a < math.inf:
                 raise InputError(f"Need finite lower < upper on each axis; got {low} and {high}.")
@@ -61,7 +61,7 @@ class Grid:
                 )
         object.__setattr__(self, "lower", low)
         object.__setattr__(self, "upper", high)
-        object.__setattr__(self, "cells", tuple(map(int, counts)))
+        object.__setattr__(self, "cells", tuple(counts))
 
     @classmethod
     def around(cls, *samples: Tensor, cells: int | Sequence[int], margin: float = 0.25) -> "Grid":
@@ -140,6 +140,24 @@ def check_grid(grid: Grid) -> Grid:
     return grid
 
 
+def is_blurred(grid: Grid, dtype: torch.dtype) -> bool:
+    """Return whether the grid lies so far out that rounding moves a point by much of a cell."""
+    for low, high, width in zip(grid.lower, grid.upper, grid.spacing, strict=True):
+        distance = max(-low, high)
+        if distance > _FAR * (high - low) and _FAR * distance * torch.finfo(dtype).eps > width:
+            return True
+    return False
+
+
+def blurred_error(grid: Grid) -> InputError:
+    """Return the refusal to evaluate a function in float32 on a grid that ``is_blurred``."""
+    return InputError(
+        f"The grid from {grid.lower} to {grid.upper} lies so far from the origin that float32 "
+        f"blurs its cells of width {min(grid.spacing):.3g}.",
+        remedies=[Remedy("use float64"), Remedy("measure x from the middle of the grid")],
+    )
+
+
 def check_density(grid: Grid, density: Tensor) -> Tensor:
     """Return ``density`` as a floating tensor, or raise unless its shape ends in the cells."""
     density = as_float_tensor("density", density)
@@ -159,7 +177,8 @@ def check_samples(samples: Tensor) -> Tensor:
             f"samples must have shape (M, d) with at least one row; got {tuple(samples.shape)}. "
             "For one dimension pass samples[:, None]."
         )
-    if not all(extreme.isfinite() for extreme in samples.detach().aminmax()):
+    extremes = samples.detach().aminmax()
+    if not all(math.isfinite(number(x, "Binning", "Loop over the sets.")) for x in extremes):
         raise InputError("samples hold NaN or infinity. Remove those rows.")
     return samples
 

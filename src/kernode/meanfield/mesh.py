@@ -6,15 +6,17 @@ sink, which lies beyond both ends and never empties, so the scheme itself counts
 """
 
 import math
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from kernode.dynamics import VectorField
 from kernode.meanfield.grid import Grid
 
 BOUNDARIES = ("outflow", "wall", "periodic")
+# Its multiples spread evenly modulo 1, and no period hits them all.
+GOLDEN = (math.sqrt(5) - 1) / 2
 
 # (P, 2 d, *mesh.shape): for each axis in turn, the speeds out of a cell through its upper and its
 # lower face, in cells per unit time. Times the length of a step, they are called shares.
@@ -22,26 +24,40 @@ Rates = Tensor
 
 
 class Mesh:
-    """States on it are ``(P, C, *shape)``: controls, densities, then cells and any sinks."""
+    """States on it are ``(P, C, *shape)``: controls, densities, then cells and any sinks.
 
-    def __init__(self, grid: Grid, boundary: str, like: Tensor) -> None:
+    ``faces`` holds the centres ``(N, d)`` of each axis's faces. A ``sign`` of -1 turns every
+    velocity round, for time that runs backwards.
+    """
+
+    def __init__(self, grid: Grid, boundary: str, like: Tensor, sign: float = 1.0) -> None:
         self.grid, self.boundary, self.dtype, self.device = grid, boundary, like.dtype, like.device
         self.sinks = int(boundary == "outflow")
         self.shape = tuple(count + self.sinks for count in grid.cells)
         self.size = math.prod(self.shape)
         self.axes = range(-grid.dim, 0)
-        self._faces = [self._face_centres(axis) for axis in self.axes]
-        self._scales = [self._face_scales(axis) for axis in self.axes]
+        centres = [self._face_centres(axis) for axis in self.axes]
+        self.faces = [part.flatten(0, -2) for part in centres]
+        self._face_shapes = [part.shape[:-1] for part in centres]
+        self._scales = [self._face_scales(axis, sign) for axis in self.axes]
         self._stencils: dict[tuple[int, int], Tensor] = {}
 
-    def rates(self, field: VectorField, w: Tensor, b: Tensor) -> Rates:
-        """Return the outward speeds for ``w`` ``(P, d, d)`` and ``b`` ``(P, d)``."""
-        return self.with_sinks(torch.cat(self._outward(field, w, b), 1))
+    def rates(self, normals: Iterable[Tensor]) -> Rates:
+        """Return the outward speeds, given each axis's velocities ``(P, N)`` across its faces."""
+        return self.with_sinks(torch.cat(self._outward(normals), 1))
 
-    def peak_rates(self, field: VectorField, w: Tensor, b: Tensor) -> Tensor:
-        """Return ``peak_rate(self.rates(field, w, b))``, with fewer copies."""
-        first, *others = self._outward(field, w, b)
+    def peak_rates(self, normals: Iterable[Tensor]) -> Tensor:
+        """Return ``peak_rate(self.rates(normals))``, with fewer copies."""
+        first, *others = self._outward(normals)
         return sum(others, first).flatten(1).amax(1)
+
+    def scattered(self, most: int) -> Tensor:
+        """Return up to ``most`` centres of faces ``(N, d)`` from all over the grid."""
+        faces = self.faces[0]
+        if len(faces) <= most:
+            return faces
+        shares = torch.arange(most, dtype=torch.float64, device="cpu") * GOLDEN % 1
+        return faces[(shares * len(faces)).long().to(self.device)]
 
     def with_sinks(self, values: Tensor) -> Tensor:
         """Append the empty sinks, if this boundary has any, to ``(..., *cells)``."""
@@ -68,11 +84,10 @@ class Mesh:
             self._stencils[axis, width] = torch.minimum(index, 2 * count - 1 - index)
         return state.index_select(axis, self._stencils[axis, width])
 
-    def _outward(self, field: VectorField, w: Tensor, b: Tensor) -> list[Tensor]:
+    def _outward(self, normals: Iterable[Tensor]) -> list[Tensor]:
         rates = []
-        for axis, faces, scale in zip(self.axes, self._faces, self._scales, strict=True):
-            normal = field.velocity(faces.flatten(0, -2), w, b)[..., axis]
-            half = normal.reshape(len(w), 1, *faces.shape[:-1]) * scale
+        for axis, normal in zip(self.axes, normals, strict=True):
+            half = normal.reshape(len(normal), 1, *self._face_shapes[axis]) * self._scales[axis]
             # Unlike a clamp, this has the centred derivative at rest, where training often starts.
             speed, count = half.abs(), self.grid.cells[axis]
             rates += [(speed + half).narrow(axis, 1, count), (speed - half).narrow(axis, 0, count)]
@@ -86,8 +101,8 @@ class Mesh:
         ]
         return torch.stack(torch.meshgrid(*lines, indexing="ij"), dim=-1)
 
-    def _face_scales(self, axis: int) -> Tensor:
-        shape, value = (self.grid.cells[axis] + 1,), 0.5 / self.grid.spacing[axis]
+    def _face_scales(self, axis: int, sign: float) -> Tensor:
+        shape, value = (self.grid.cells[axis] + 1,), 0.5 * sign / self.grid.spacing[axis]
         scales = torch.full(shape, value, dtype=self.dtype, device=self.device)
         if self.boundary == "wall":
             scales = pad(scales[1:-1], (1, 1))

@@ -9,32 +9,34 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from kernode.dynamics import PiecewiseLinearControl
-from kernode.dynamics.holder import is_customised
-from kernode.dynamics.time_grid import Knots, smooth_intervals, step_runs
-from kernode.errors import StabilityError
-from kernode.meanfield.legs import (
-    Floats,
-    Leg,
-    LinearLeg,
-    Problem,
-    Rows,
-    SteadyLeg,
-    VaryingLeg,
-    steady_values,
-)
+from kernode.dynamics.time_grid import smooth_intervals, step_runs
+from kernode.errors import Remedy, StabilityError
+from kernode.meanfield.host import on_host, worst
+from kernode.meanfield.legs import Leg, LinearLeg, SteadyLeg, VaryingLeg, steady_reading
+from kernode.meanfield.mesh import GOLDEN
+from kernode.meanfield.problem import Floats, Problem
+from kernode.meanfield.readers import CallReader, Rows
+from kernode.numerics import refuse_frozen_branches
 
-# Multiples of the golden ratio: evenly spaced probes could all hit the zeros of a sine.
-_PROBES = np.array([1.0, *(np.arange(20) * (math.sqrt(5) - 1) / 2 % 1)])
+# Evenly spaced probes could all hit the zeros of a sine.
+_PROBES = np.array([1.0, *(np.arange(20) * GOLDEN % 1)])
+# An unknown field is also searched for bursts, at many times but few points.
+_SCOUTED_TIMES, _SCOUTED_POINTS, _BURSTS = 256, 128, 3
 _RUNGS_PER_DOUBLING = 3
 _LEAST_GROWTH = 1.1
 
 
 class Plan(NamedTuple):
-    """The legs in order, and which controls ``(P,)`` can take them."""
+    """The legs in order, and which controls ``(P,)`` can take them.
+
+    For each of the others, ``needs`` holds about how many steps it would take; that is not finite
+    where its velocities are not. ``given`` says whether the caller chose the steps.
+    """
 
     legs: list[Leg]
     sound: NDArray[np.bool_]
+    needs: Floats
+    given: bool = False
 
     @property
     def steps(self) -> NDArray[np.int64]:
@@ -43,63 +45,68 @@ class Plan(NamedTuple):
 
 
 @torch.no_grad()
-def plan_automatic(
-    problem: Problem, t_start: float, t_final: float, stops: Knots, max_steps: int
-) -> Plan:
-    """Give each control the steps that its own speed needs, landing on ``stops``."""
-    legs = [_leg(problem, *span, None) for span in smooth_intervals(t_start, t_final, stops)]
+def plan_automatic(problem: Problem, max_steps: int) -> Plan:
+    """Give each control the steps that its own speed needs, landing on every stop."""
+    timeline = problem.timeline
+    spans = smooth_intervals(timeline.start, timeline.end, timeline.stops)
+    legs = [_leg(problem, *span, None) for span in spans]
     durations = np.array([[leg.duration] for leg in legs])
     needs = _estimated_rates(legs) * durations / problem.cfl
-    plan = Plan(legs, np.ceil(needs).sum(0) <= max_steps)
-    for leg, need in zip(legs, np.where(plan.sound, needs, 0), strict=True):
-        leg.counts = _counts(leg, need)
+    sound = np.ceil(needs).sum(0) <= max_steps
+    for leg, need in zip(legs, needs, strict=True):
+        leg.counts = _counts(leg, np.where(sound, need, 0))
         if isinstance(leg, VaryingLeg):
-            _tighten(leg, need, plan.sound, max_steps)
-    return Plan(legs, plan.sound & (plan.steps <= max_steps))
+            _tighten(leg, need, sound, max_steps)
+    taken = Plan(legs, sound, needs).steps
+    return Plan(legs, sound & (taken <= max_steps), np.maximum(np.ceil(needs).sum(0), taken))
 
 
 @torch.no_grad()
-def plan_given(
-    problem: Problem, t_start: float, t_final: float, stops: Knots, steps: int, max_steps: float
-) -> Plan:
+def plan_given(problem: Problem, steps: int, max_steps: int, pooled: bool) -> Plan:
     """Give every control ``steps`` equal steps, or raise ``StabilityError``.
 
-    A control that needs more than both ``steps`` and ``max_steps`` is marked unsound instead.
+    A control that needs more than both ``steps`` and ``max_steps`` is marked unsound instead. If
+    ``pooled``, the fastest member of a batch of ``vmap`` answers for all.
     """
-    limit, count = _tolerated(problem), steps
-    sound = np.ones(problem.field.control.batch_shape.numel(), dtype=bool)
+    limit, count, timeline = _tolerated(problem), steps, problem.timeline
+    sound = np.ones(problem.reader.batch.numel(), dtype=bool)
+    unmet = np.zeros(len(sound))
     while True:
-        runs = step_runs(t_start, t_final, count, stops)
+        runs = step_runs(timeline.start, timeline.end, count, timeline.stops)
         legs = [_leg(problem, run.start, run.end, run.steps) for run in runs]
-        rates = _read_rates(legs, np.flatnonzero(sound))
-        stable = (rates * np.array([[run.size] for run in runs])).max(0) <= limit
-        needs = np.ceil(rates.max(0) * (t_final - t_start) / limit)
+        peaks = _read_rates(legs, np.flatnonzero(sound))
+        rates = _values(worst(peaks) if pooled else peaks)
+        stable = (rates * np.array([[abs(run.size)] for run in runs])).max(0) <= limit
+        needs = np.ceil(rates.max(0) * abs(timeline.end - timeline.start) / limit)
         hopeless = sound & ~stable & ~(needs <= max_steps)
         sound &= ~hopeless
+        unmet[hopeless] = needs[hopeless]
         if hopeless.any() and count > steps:
             # The others may not have needed more steps at all.
             count = steps
         elif stable[sound].all():
             break
         else:
-            # Other steps read a varying control at other times, so this count is checked in turn.
+            # Other steps read a varying field at other times, so this count is checked in turn.
             least = count + 1 if count == steps else math.ceil(count * _LEAST_GROWTH)
             count = max(int(needs[sound].max()), least)
     if count == steps:
-        return Plan(legs, sound)
+        return Plan(legs, sound, unmet, given=True)
     raise StabilityError(
         f"steps={steps} breaks the CFL bound of {problem.scheme.cfl_limit:g} for this field and "
-        f"grid. Use steps={count}, or steps=None to have them chosen.",
+        "grid.",
         required_steps=count,
+        remedies=[
+            Remedy("use {}", "steps", count),
+            Remedy("leave {} unset to have them chosen", "steps"),
+        ],
     )
 
 
 def _leg(problem: Problem, start: float, end: float, steps: int | None) -> Leg:
-    control = problem.field.control
-    if problem.steady:
-        return SteadyLeg(problem, start, end, steps)
-    linear = type(control) is PiecewiseLinearControl and not is_customised(control, type(control))
-    return (LinearLeg if linear else VaryingLeg)(problem, start, end, steps)
+    reader = problem.reader
+    kind = SteadyLeg if reader.steady else LinearLeg if reader.linear else VaryingLeg
+    return kind(problem, start, end, steps)
 
 
 def _tolerated(problem: Problem) -> float:
@@ -107,50 +114,68 @@ def _tolerated(problem: Problem) -> float:
     return problem.scheme.cfl_limit * (1 + 4 * torch.finfo(problem.mesh.dtype).eps)
 
 
-def _on_host(values: Tensor) -> Floats:
-    # Under torch.func, a tensor has no memory that NumPy could share.
-    return np.array(values.tolist())
+def _values(rates: Tensor) -> Floats:
+    try:
+        return on_host(rates)
+    except RuntimeError:
+        refuse_frozen_branches(
+            "Each field's number of steps",
+            "Give steps, with on_divergence='raise', or pass a batch of controls.",
+        )
+        raise
 
 
 def _estimated_rates(legs: Sequence[Leg]) -> Floats:
     """Return peak rates ``(legs, P)``: exact for steady legs, and from probes for others."""
     problem, everyone = legs[0].problem, np.arange(len(legs[0].counts))
     if isinstance(legs[0], SteadyLeg):
-        return _on_host(problem.peak_rates(*steady_values(legs, everyone)))
-    pairs = [
-        leg.values((leg.start + leg.duration * _PROBES).clip(max=leg.end), everyone) for leg in legs
-    ]
-    rates = _on_host(problem.peak_rates(*map(torch.stack, zip(*pairs, strict=True))))
+        return _values(_read_rates(legs, everyone))
+    asked = [(leg.start, leg.end, [*leg.times(_PROBES).tolist(), *_bursts(leg)]) for leg in legs]
+    rates = _values(problem.peak_rates(problem.read(asked, everyone)))
+    rates = rates.reshape(len(legs), -1, len(everyone))
     for leg, probed in zip(legs, rates, strict=True):
         if isinstance(leg, LinearLeg):
             leg.fastest, leg.margin = _PROBES[probed.argmax(0)], np.zeros(len(everyone))
     return rates.max(1)
 
 
-def _read_rates(legs: Sequence[Leg], rows: Rows) -> Floats:
+def _bursts(leg: Leg) -> list[float]:
+    """Return the times at which an unknown field looks fastest, lest every step miss them."""
+    reader, timeline = leg.problem.reader, leg.problem.timeline
+    if not isinstance(reader, CallReader):
+        return []
+    share = leg.duration / abs(timeline.end - timeline.start)
+    count = max(_BURSTS, math.ceil(_SCOUTED_TIMES * share))
+    times = leg.times((np.arange(count) + GOLDEN) / count)
+    velocity, points = reader.motion.between(leg.span), reader.mesh.scattered(_SCOUTED_POINTS)
+    speeds = torch.stack([velocity(time, points) for time in times.tolist()]).abs()
+    rates = speeds / speeds.new_tensor(reader.mesh.grid.spacing)
+    return times[_values(rates.sum(2).amax(1)).argsort()[-_BURSTS:]].tolist()
+
+
+def _read_rates(legs: Sequence[Leg], rows: Rows) -> Tensor:
     """Return the peak rates ``(legs, P)`` over the very times at which the steps read them."""
-    if isinstance(legs[0], SteadyLeg):
-        return _estimated_rates(legs)
-    rates = np.zeros((len(legs), len(legs[0].counts)))
-    for leg, row in zip(legs, rates, strict=True):
-        if isinstance(leg, VaryingLeg):
-            row[rows] = _table_peaks(leg, rows, per_step=False)
-    return rates
+    problem, everyone = legs[0].problem, np.arange(len(legs[0].counts))
+    varying = [_table_peaks(leg, rows, False) for leg in legs if isinstance(leg, VaryingLeg)]
+    return torch.stack(varying) if varying else problem.peak_rates(steady_reading(legs, everyone))
 
 
-def _table_peaks(leg: VaryingLeg, rows: Rows, per_step: bool) -> Floats:
-    """Return each control's peak rate over the leg, or its Courant number if ``per_step``."""
-    worst = leg.problem.tensor(np.zeros(len(rows)))
-    for running, w, b, sizes in leg.tables(rows):
-        peaks = leg.problem.peak_rates(w, b).amax(1) * (sizes if per_step else 1)
-        index = torch.as_tensor(running, device=worst.device)
-        worst[index] = worst[index].maximum(peaks.amax(0))
-    return _on_host(worst)
+def _table_peaks(leg: VaryingLeg, rows: Rows, per_step: bool) -> Tensor:
+    """Return the peak rates ``(P,)`` over the leg, or the Courant numbers if ``per_step``.
+
+    They are zero for the controls that are not in ``rows``.
+    """
+    found = leg.problem.tensor(np.zeros(len(leg.counts)))
+    for running, reading, sizes in leg.tables(rows) if len(rows) else ():
+        peaks = leg.problem.peak_rates(reading).amax(1) * (sizes if per_step else 1)
+        index = torch.as_tensor(rows[running], device=found.device)
+        found = found.index_put((index,), found[index].maximum(peaks.amax(0)))
+    return found
 
 
 def _counts(leg: Leg, need: Floats) -> NDArray[np.int64]:
     need = need.clip(min=1)
-    if type(leg) is VaryingLeg:
+    if leg.equal:
         # Few distinct counts mean few evaluations of the user's function.
         need = 2 ** (np.ceil(np.log2(need) * _RUNGS_PER_DOUBLING) / _RUNGS_PER_DOUBLING)
     return np.ceil(need).astype(np.int64)
@@ -160,7 +185,7 @@ def _tighten(leg: VaryingLeg, need: Floats, sound: NDArray[np.bool_], max_steps:
     """Add steps wherever the probes missed a peak; clear ``sound`` where none are enough."""
     rows = np.flatnonzero(sound)
     while len(rows):
-        courant = _table_peaks(leg, rows, per_step=True)
+        courant = _values(_table_peaks(leg, rows, per_step=True))[rows]
         broken = ~(courant <= _tolerated(leg.problem))
         rows, growth = rows[broken], (courant[broken] / leg.problem.cfl).clip(min=_LEAST_GROWTH)
         raised = leg.counts[rows] * growth

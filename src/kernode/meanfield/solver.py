@@ -6,30 +6,48 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from kernode.dynamics.field import VectorField
-from kernode.dynamics.holder import is_customised
+from kernode.dynamics.holder import as_float_tensor
+from kernode.dynamics.model import MOST_STEPS
+from kernode.dynamics.motion import Field, Motion
+from kernode.dynamics.mover import Mover
+from kernode.dynamics.output_times import OutputTimes, gathered
+from kernode.dynamics.signal import Signal
 from kernode.dynamics.time_grid import (
-    Knots,
+    Time,
     Trajectory,
-    check_interval,
-    check_times,
     uniform_times,
 )
-from kernode.errors import DivergenceError, InputError, check_choice, check_count
+from kernode.errors import InputError, Remedy, check_choice, check_count
 from kernode.kernels import BACKENDS
 from kernode.meanfield.grid import Grid, check_density, check_grid
-from kernode.meanfield.legs import Problem
-from kernode.meanfield.limits import check_memory
+from kernode.meanfield.guards import (
+    at_working_precision,
+    check_bound_was_kept,
+    check_field_fits,
+    check_field_is_a_flow,
+    check_sound,
+    checked_values,
+)
+from kernode.meanfield.limits import FEWER_CELLS, MOST_TIMES, SMALLER_BATCH, check_memory
 from kernode.meanfield.marching import Execution, march, records_gradients, working_values
 from kernode.meanfield.mesh import BOUNDARIES, Mesh
 from kernode.meanfield.planning import Plan, plan_automatic, plan_given
+from kernode.meanfield.problem import Problem
+from kernode.meanfield.readers import reader_for
 from kernode.meanfield.schemes import SCHEMES_BY_NAME
+from kernode.meanfield.timeline import Timeline
+from kernode.numerics import (
+    is_recording,
+    refuse_frozen_branches,
+    uncompiled,
+    without_autocast,
+)
 
 SCHEMES: tuple[str, ...] = tuple(SCHEMES_BY_NAME)
-# Finite differences in the density step this far below zero, relative to its peak.
-_NEGATIVE_SLACK = 1e-4
+Times = Sequence[float] | Tensor
 
 
 class Solution(NamedTuple):
@@ -46,21 +64,23 @@ class Solution(NamedTuple):
     steps: Tensor
 
 
-class MeanFieldSolver(nn.Module):
-    """Solves ``∂ρ/∂t + div(σ(w(t) x + b(t)) ρ) = 0``, conserving mass and keeping ``ρ ≥ 0``.
+class MeanFieldSolver(Mover):
+    """Solves ``∂ρ/∂t + div(f(t, x) ρ) = 0``, conserving mass and keeping ``ρ ≥ 0``.
 
     It maps cell averages ``(*cells)`` to ``(*batch, *cells)``, and several densities
     ``(*classes, *cells)`` to ``(*batch, *classes, *cells)``, in their dtype and on their device.
+    ``batch`` is that of a ``VectorField``'s control, and empty for any other field.
 
     Args:
-        field: The vector field.
+        field: A ``VectorField``, or any module or function ``f(t, x)`` of points ``(N, d)``.
         grid: The cells.
-        t_final: The time at the output.
+        t_final: The time at the output. It may lie before ``t_start``, and take a gradient.
         scheme: ``upwind`` (the paper's), ``muscl`` or ``weno5``.
         steps: The number of equal steps; one that holds a knot is split there. Too few raise
             ``StabilityError``. ``None`` gives each control the steps that it needs.
         boundary: ``outflow`` (mass leaves, none enters), ``wall`` or ``periodic``.
         t_start: The time at the input.
+        knots: Times at which the field jumps or bends, or around a short burst. Steps land on them.
         paired: Give each control its own density: the input is ``(*batch, *classes, *cells)``.
         on_divergence: For a control that is not finite or needs over ``max_steps`` steps,
             ``raise`` a ``DivergenceError``, or return ``nan`` for that control alone.
@@ -84,14 +104,15 @@ steps=tensor(2))
 
     def __init__(
         self,
-        field: VectorField,
+        field: Field,
         grid: Grid,
-        t_final: float = 1.0,
+        t_final: Time = 1.0,
         scheme: str = "upwind",
         steps: int | None = None,
         *,
         boundary: str = "outflow",
-        t_start: float = 0.0,
+        t_start: Time = 0.0,
+        knots: Times = (),
         paired: bool = False,
         on_divergence: str = "raise",
         max_steps: int = 100_000,
@@ -100,24 +121,13 @@ steps=tensor(2))
         max_bytes: float | None = None,
         backend: str = "auto",
     ) -> None:
-        super().__init__()
+        super().__init__(field, t_start, t_final, knots)
         check_choice("scheme", scheme, SCHEMES)
         check_choice("boundary", boundary, BOUNDARIES)
         check_choice("on_divergence", on_divergence, ("raise", "nan"))
         check_choice("backend", backend, BACKENDS)
-        if not isinstance(field, VectorField):
-            raise InputError(f"field must be a VectorField, not {type(field).__name__}.")
-        self.field, self.grid = field, check_grid(grid)
-        if field.control.dim != grid.dim:
-            raise InputError(
-                f"The control acts in {field.control.dim} dimensions and the grid has {grid.dim}. "
-                "Give the grid one axis for each."
-            )
-        if field.control.samples is not None:
-            raise InputError(
-                "This control holds one bias for each sample, and a density has no samples. "
-                "Use ResNet or NeuralODE, or one bias for all."
-            )
+        self.grid = check_grid(grid)
+        check_field_fits(field, grid)
         limit = SCHEMES_BY_NAME[scheme].cfl_limit
         if cfl is not None and (steps is not None or not 0 < cfl <= limit):
             raise InputError(
@@ -126,68 +136,114 @@ steps=tensor(2))
             )
         if max_bytes is not None and not max_bytes > 0:
             raise InputError(f"max_bytes must be positive, not {max_bytes}.")
-        self.t_start, self.t_final = check_interval(t_start, t_final)
-        self.steps = None if steps is None else check_count("steps", steps)
+        self.steps = None if steps is None else check_count("steps", steps, most=MOST_STEPS)
         self.scheme, self.boundary, self.paired, self.cfl = scheme, boundary, paired, cfl
         self.on_divergence, self.max_steps = on_divergence, check_count("max_steps", max_steps)
         self.checkpoint, self.max_bytes = checkpoint, max_bytes
         self.backend = backend
         # The dtype is not known yet, so this refuses only what even float32 could not hold.
-        self._check_memory(1, torch.float32, next(field.buffers(), torch.empty(0)).device)
+        self._check_memory(1, 1, torch.float32, next(self.buffers(), torch.empty(0)).device)
 
-    def forward(self, density: Tensor) -> Tensor:
-        return self.solve(density).density
+    def forward(self, density: Tensor, inputs: Signal | None = None) -> Tensor:
+        """Return the density at ``t_final``. With ``inputs``, the field is ``f(t, x, u(t))``."""
+        return self.solve(density, inputs).density
 
-    def solve(self, density: Tensor) -> Solution:
+    def solve(self, density: Tensor, inputs: Signal | None = None) -> Solution:
         """Return the final density, the mass that left the grid, and the steps taken."""
-        mesh, states, steps = self._states(density, [self.t_final])
-        return Solution(mesh.cells_of(states[0]), mesh.outflow(states[0]), steps)
+        densities, outflows, steps = self._solve(density, inputs, None)[1]
+        return Solution(densities[0], outflows[0], steps)
 
     def trajectory(
-        self, density: Tensor, times: Sequence[float] | Tensor | None = None
+        self,
+        density: Tensor,
+        times: Times | None = None,
+        inputs: Signal | None = None,
     ) -> Trajectory:
         """Return times ``(T,)`` and densities ``(T, *batch, *classes, *cells)``.
 
         By default there are 11 evenly spaced times. Steps are split to land on them, so the last
-        density can differ from ``solve``'s by the scheme's own error.
+        density can differ from ``solve``'s by the scheme's own error. Times may take gradients.
         """
-        even = uniform_times(self.t_start, self.t_final, 10)
-        wanted = check_times(even if times is None else times, self.t_start, self.t_final)
-        mesh, states, _ = self._states(density, wanted)
-        return Trajectory(even.new_tensor(wanted), mesh.cells_of(states))
+        times = uniform_times(*self._ends(), 10) if times is None else times
+        reached, solutions = self._solve(density, inputs, times)
+        return Trajectory(reached, solutions.density)
 
-    def _states(self, density: Tensor, times: list[float]) -> tuple[Mesh, Tensor, Tensor]:
-        if is_customised(self.field, VectorField):
+    @uncompiled
+    def _solve(
+        self, density: Tensor, inputs: Signal | None, times: Times | None
+    ) -> tuple[Tensor, Solution]:
+        """Return the times, and the solution with a leading axis for them."""
+        if is_recording():
+            refuse_frozen_branches("The solver's CFL check", "Call it eagerly, or move particles.")
+        given = check_density(self.grid, density)
+        density, classes = at_working_precision(self.field, self.grid, given), self._classes(given)
+
+        # Bind the field to its inputs and knots, and find the times that steps must land on.
+        motion = self._bind(given, inputs)
+        wanted = None if times is None else self._output_times(times, motion)
+        timeline = Timeline(self._ends(), motion.knots, wanted)
+        leading = (len(timeline.order), *self._batch, *classes)
+        self._check_memory(leading[0], math.prod(leading[1:]), density.dtype, density.device)
+
+        # The field is read at the faces of the cells.
+        mesh = Mesh(self.grid, self.boundary, density, timeline.sign)
+        reader = reader_for(motion, mesh, timeline, half=given.dtype.itemsize < 4)
+        scheme = SCHEMES_BY_NAME[self.scheme]
+        problem = Problem(reader, timeline, scheme, self.cfl or scheme.cfl)
+
+        states, steps = density.new_zeros(0), np.zeros(self._batch.numel(), np.int64)
+        if math.prod(leading):
+            density = density.reshape(-1, classes.numel(), *self.grid.cells)
+            density = checked_values(density, allow_nan=self.on_divergence == "nan")
+            with without_autocast(density.device):
+                # Settle steps that keep the CFL bound, then move mass across the faces by them.
+                check_field_is_a_flow(problem)
+                plan = self._plan(problem)
+                gradients = records_gradients(problem, plan, density)
+                execution = Execution(self.backend, gradients, self.checkpoint, self.max_bytes)
+                states, steps = march(problem, plan, density, execution), plan.steps
+                check_bound_was_kept(problem, int(steps.max()))
+
+        states = gathered(states.reshape(*leading, *mesh.shape), timeline.order.argsort())
+        cells, outflow = (part(states).to(given.dtype) for part in (mesh.cells_of, mesh.outflow))
+        solution = Solution(cells, outflow, torch.from_numpy(steps).view(self._batch))
+        return timeline.reported, solution
+
+    def _plan(self, problem: Problem) -> Plan:
+        most, raises = min(self.max_steps, MOST_STEPS), self.on_divergence == "raise"
+        if self.steps is None:
+            plan = plan_automatic(problem, most)
+        else:
+            # A steady field's count takes no time to check, however large it is.
+            most = MOST_STEPS if problem.reader.steady and raises else most
+            plan = plan_given(problem, self.steps, most, pooled=raises)
+        if raises:
+            check_sound(problem, plan, most)
+        return plan
+
+    def _bind(self, density: Tensor, inputs: Signal | None) -> Motion:
+        if isinstance(inputs, Signal) and inputs.values.shape[1:-1] not in ((), (1,)):
             raise InputError(
-                "The solver reads field.velocity(x, w, b), so it would skip this field's hooks or "
-                "its own forward. Override velocity instead, or move particles."
+                "This signal holds values for each sample, and a density has no samples. Pass "
+                "values (T, k), and solve once for each signal."
             )
-        density, batch = check_density(self.grid, density), self.field.control.batch_shape
-        classes = self._classes(density)
-        self._check_memory(
-            len(times) * batch.numel() * classes.numel(), density.dtype, density.device
-        )
-        mesh, scheme = Mesh(self.grid, self.boundary, density), SCHEMES_BY_NAME[self.scheme]
-        shape = (len(times), *batch, *classes, *mesh.shape)
-        if not math.prod(shape):
-            return (
-                mesh,
-                density.new_zeros(shape),
-                torch.zeros(batch, dtype=torch.long, device="cpu"),
-            )
-        density = density.reshape(-1, classes.numel(), *self.grid.cells)
-        density = self._checked_values(density)
-        problem = Problem(self.field, mesh, scheme, self.cfl or scheme.cfl)
-        plan = self._plan(problem, times)
-        reached = np.array([self.t_start, *(leg.end for leg in plan.legs)])
-        stops = [int(np.abs(reached - t).argmin()) for t in times]
-        gradients = records_gradients(problem, plan, density)
-        execution = Execution(self.backend, gradients, self.checkpoint, self.max_bytes)
-        states = march(problem, plan, density, stops, execution)
-        return mesh, states.reshape(shape), torch.from_numpy(plan.steps).view(batch)
+        point = torch.zeros(1, self.grid.dim, dtype=density.dtype, device=density.device)
+        return Motion(self.field, point, inputs, self.breaks, *self._span())
+
+    def _output_times(self, times: Times, motion: Motion) -> OutputTimes:
+        times = as_float_tensor("times", times)
+        if times.ndim != 1:
+            raise InputError(f"times must have the shape (T,), not {tuple(times.shape)}.")
+        check_count("The number of times", len(times), most=MOST_TIMES)
+        return OutputTimes(times, motion, *self._span())
+
+    @property
+    def _batch(self) -> torch.Size:
+        layer = isinstance(self.field, VectorField)
+        return self.field.control.batch_shape if layer else torch.Size()
 
     def _classes(self, density: Tensor) -> torch.Size:
-        leading, batch = density.shape[: -self.grid.dim], self.field.control.batch_shape
+        leading, batch = density.shape[: -self.grid.dim], self._batch
         if not self.paired:
             return leading
         if leading[: len(batch)] != batch:
@@ -197,52 +253,20 @@ steps=tensor(2))
             )
         return leading[len(batch) :]
 
-    def _check_memory(self, outputs: int, dtype: torch.dtype, device: torch.device) -> None:
-        varying = not self.field.control.stepwise
-        values = working_values(self.grid, SCHEMES_BY_NAME[self.scheme], varying)
-        values += 3 * outputs * math.prod(self.grid.cells)
-        check_memory(self.grid.cells, values * dtype.itemsize, device, self.max_bytes)
-
-    def _checked_values(self, density: Tensor) -> Tensor:
-        if density.dtype.itemsize < 4:
-            raise InputError(f"{density.dtype} cannot conserve mass. Use float32 or float64.")
-        least, most = density.detach().flatten(2).aminmax(dim=-1)
-        finite = (most - least).isfinite()
-        # A NaN that this solver returned may come back as the next solve's input.
-        if self.on_divergence == "raise" and not finite.all():
-            raise InputError("density holds NaN or infinity. Give finite cell averages.")
-        if (least < -_NEGATIVE_SLACK * most).any():
-            raise InputError(
-                "density has negative values. For a signed one, solve for its positive and "
-                "negative parts, and subtract."
-            )
-        if finite.all():
-            return density
-        # One NaN would spread a few cells in each step, and leave the rest looking sound.
-        return density.where(finite.view(*finite.shape, *[1] * self.grid.dim), torch.nan)
-
-    def _plan(self, problem: Problem, times: list[float]) -> Plan:
-        control, span = self.field.control, (self.t_start, self.t_final)
-        knots, slack = control.breaks.inside(*span), control.breaks.slack_near(*span)
-        extra = [t for t in times if all(abs(t - knot) > slack for knot in knots)]
-        stops = Knots(tuple(sorted({*knots, *extra})), slack)
-        if self.steps is None:
-            plan = plan_automatic(problem, *span, stops, self.max_steps)
-        else:
-            # A constant control's count takes no time to check, however large it is.
-            any_count = problem.steady and self.on_divergence == "raise"
-            plan = plan_given(
-                problem, *span, stops, self.steps, 2**52 if any_count else self.max_steps
-            )
-        if self.on_divergence == "raise" and not plan.sound.all():
-            first = np.unravel_index(plan.sound.argmin(), control.batch_shape or (1,))
-            which = f"Control {list(map(int, first))}" if control.batch_shape else "The control"
-            raise DivergenceError(
-                f"{which} gives velocities that are not finite, or needs more than max_steps="
-                f"{self.max_steps} steps. Look for NaN in it, then reduce the weights, t_final or "
-                "the number of cells, or raise max_steps. on_divergence='nan' solves the others."
-            )
-        return plan
+    def _check_memory(
+        self, times: int, densities: int, dtype: torch.dtype, device: torch.device
+    ) -> None:
+        cells = self.grid.cells
+        steady = isinstance(self.field, VectorField) and self.field.control.stepwise
+        working = working_values(self.grid, SCHEMES_BY_NAME[self.scheme], not steady)
+        one_step, one_output = working * dtype.itemsize, 3 * math.prod(cells) * dtype.itemsize
+        check_memory(cells, one_step + one_output, device, self.max_bytes, "One step")
+        if times * densities > 1:
+            remedies = [Remedy("ask for fewer {}", "times")] * (times > 1)
+            remedies += [*[SMALLER_BATCH] * (densities > 1), FEWER_CELLS]
+            needed = one_step + times * densities * one_output
+            work = f"Keeping {times * densities:,} densities"
+            check_memory(cells, needed, device, self.max_bytes, work, remedies)
 
     def extra_repr(self) -> str:
         return (

@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Integral
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from kernode.dynamics.holder import as_float_tensor
-from kernode.errors import InputError
+from kernode.errors import InputError, Remedy, check_count
+from kernode.limits import check_fits
 from kernode.meanfield.densities import widest_dtype
 from kernode.meanfield.grid import Grid, check_density
+from kernode.meanfield.host import anywhere
+from kernode.meanfield.limits import FEWER_CELLS, MOST_SAMPLES, SMALLER_BATCH, check_memory
+from kernode.numerics import widened, without_autocast
 
 
 def mass(grid: Grid, density: Tensor) -> Tensor:
@@ -20,7 +24,8 @@ def mass(grid: Grid, density: Tensor) -> Tensor:
         >>> mass(Grid([0], [1], [2]), torch.tensor([1.5, 0.5]))
         tensor(1.)
     """
-    return check_density(grid, density).flatten(-grid.dim).sum(-1) * grid.cell_volume
+    density = check_density(grid, density)
+    return (widened(density).flatten(-grid.dim).sum(-1) * grid.cell_volume).to(density.dtype)
 
 
 def moments(grid: Grid, density: Tensor) -> tuple[Tensor, Tensor]:
@@ -32,13 +37,25 @@ def moments(grid: Grid, density: Tensor) -> tuple[Tensor, Tensor]:
         >>> moments(Grid([0], [6], [2]), torch.ones(2))
         (tensor([3.]), tensor([[3.]]))
     """
-    shares = check_density(grid, density).flatten(-grid.dim)
+    density = check_density(grid, density)
+    needed = (2 * grid.dim + 2) * density.numel() * max(4, density.element_size())
+    remedies = SMALLER_BATCH, FEWER_CELLS
+    check_memory(grid.cells, needed, density.device, work="Taking moments", remedies=remedies)
+    shares = widened(density).flatten(-grid.dim)
     shares = shares / shares.sum(-1, keepdim=True)
-    points = grid.points(shares.dtype, shares.device).view(-1, grid.dim)
-    mean = shares @ points
-    offsets = points - mean[..., None, :]
-    within_cell = torch.diag(shares.new_tensor(grid.spacing) ** 2 / 12)
-    return mean, (offsets * shares[..., None]).mT @ offsets + within_cell
+    # Measured from the point of the grid nearest 0, so that a distant grid keeps its digits.
+    low, high = np.array(grid.lower), np.array(grid.upper)
+    origin = np.clip(0, low, high)
+    shifted = Grid((low - origin).tolist(), (high - origin).tolist(), grid.cells)
+    points = shifted.points(shares.dtype, shares.device).view(-1, grid.dim)
+    within_cell = torch.diag(points.new_tensor(grid.spacing) ** 2 / 12)
+    with without_autocast(density.device):
+        mean = shares @ points
+        offsets = points - mean[..., None, :]
+        covariance = (offsets * shares[..., None]).mT @ offsets + within_cell
+    return (mean + points.new_tensor(origin.tolist())).to(density.dtype), covariance.to(
+        density.dtype
+    )
 
 
 def quantiles(
@@ -54,9 +71,12 @@ def quantiles(
         tensor([0.2500, 0.5000, 1.0000])
     """
     density, levels = check_density(grid, density), as_float_tensor("levels", levels)
-    if not ((levels >= 0) & (levels <= 1)).all():
+    if anywhere(~((levels >= 0) & (levels <= 1))):
         raise InputError("levels must lie in [0, 1]. Divide percentages by 100.")
-    if (density < 0).any():
+    count = levels.numel() * density.shape[: -grid.dim].numel()
+    remedies = Remedy("ask for fewer {}", "levels"), SMALLER_BATCH
+    check_fits(f"Finding {count:,} quantiles", 64 * count, remedies, density.device)
+    if anywhere(density < 0):
         raise InputError("density has negative values, so it has no quantiles.")
     wide = widest_dtype(density.device)
     edges, batch = grid.edges(axis, wide, density.device), density.shape[: -grid.dim]
@@ -84,12 +104,14 @@ def sample_density(
         (torch.Size([100, 1]), True)
     """
     density = check_density(grid, density).detach()
-    if isinstance(count, bool) or not isinstance(count, Integral) or count < 0:
-        raise InputError(f"count must be a whole number of at least 0, not {count!r}.")
+    count = check_count("count", count, least=0, most=MOST_SAMPLES)
+    points = count * density.shape[: -grid.dim].numel()
+    remedies = [Remedy("lower {}", "count")]
+    check_fits(f"Drawing {points:,} points", 32 * (grid.dim + 1) * points, remedies, density.device)
     # torch.multinomial stops at 2²⁴ categories.
     cdf = density.flatten(-grid.dim).to(widest_dtype(density.device)).cumsum(-1)
     total = cdf[..., -1:]
-    if (density < 0).any() or not ((total > 0) & total.isfinite()).all():
+    if anywhere(density < 0) or anywhere(~((total > 0) & total.isfinite())):
         raise InputError("To be sampled, a density must be finite, non-negative and not all zero.")
     shape = (*cdf.shape[:-1], count, grid.dim + 1)
     source = cdf.device if generator is None else generator.device

@@ -1,7 +1,6 @@
 """Recipes that build a model for any field and any stretch of time."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -102,9 +101,8 @@ class DensityFlow:
 
     def model(self, space: Space, x: Tensor) -> MeanFieldSolver:
         """Return the solver of the parameters ``x`` ``(*batch, n)``."""
-        field: Any = space.field(x, self.activation)
         return MeanFieldSolver(
-            field,
+            space.field(x, self.activation),
             self.grid,
             space.t_final,
             self.scheme,

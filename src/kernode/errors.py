@@ -85,6 +85,10 @@ class DivergenceError(KernodeError, ArithmeticError):
     """A flow or a training run left the finite numbers."""
 
 
+class PeerError(KernodeError):
+    """Another process of a distributed job has stopped."""
+
+
 class UnreachableError(KernodeError):
     """No control of the kind asked for reaches the target, which lies ``distance`` away."""
 

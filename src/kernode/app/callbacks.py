@@ -10,7 +10,7 @@ from hydra.core.plugins import Plugins
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
-from kernode.app import run_folder, workers
+from kernode.app import run_folder, torchrun, workers
 from kernode.app.failures import explain, raise_log_errors
 from kernode.app.job import sweep_advice
 from kernode.app.summary import sweep_rows, table
@@ -41,7 +41,7 @@ class LaunchCallback(Callback):
                 taken = config.resume is None and run_folder.holds_work(folder)
         except KernodeError as error:
             sys.exit(f"kernode: {error}")
-        if taken:
+        if taken and not torchrun.restarted():
             sys.exit(
                 f"kernode: {folder} already holds a run. Choose another folder, or go on with "
                 f"resume={shlex.quote(str(folder))}."

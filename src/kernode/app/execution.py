@@ -8,7 +8,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from kernode.app import catalogue, run_folder
+from kernode.app import catalogue, run_folder, torchrun
 from kernode.app.schema import PATH_KEYS, Config, flatten
 from kernode.app.validation import check_supported, keys_in_use, typed, validate
 from kernode.errors import InputError, KernodeError
@@ -57,6 +57,8 @@ def execute(config: Config, folder: Path, overridden: list[str]) -> dict[str, An
     idle = set(flatten(asdict(config))) - keys_in_use(config) - set(run_folder.EXECUTION_KEYS)
     for key in sorted(idle.intersection(overridden)):
         log.warning("Warning: %s has no effect with this experiment, model and trainer.", key)
+
+    torchrun.invite(config if "trainer.name" in keys_in_use(config) else None, folder)
 
     from kernode.app.run import Run
 

@@ -9,7 +9,7 @@ import sys
 import traceback
 from functools import partial
 
-from kernode.errors import KernodeError, LimitError
+from kernode.errors import KernodeError, LimitError, PeerError
 from kernode.files import WriteError, writing
 
 # Torch raises a plain RuntimeError on the CPU, and NumPy a ValueError past the address space.
@@ -28,7 +28,7 @@ def explain(error: Exception, go_on: str) -> str | None:
         return shortage
     if isinstance(error, OSError) and error.errno in _NO_ROOM:
         error = WriteError.of(error.filename or _open_file(error), error)
-    if isinstance(error, WriteError):
+    if isinstance(error, WriteError | PeerError):
         return f"{error} {go_on}"
     return str(error) if isinstance(error, KernodeError | OSError) else None
 

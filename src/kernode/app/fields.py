@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from kernode.app import components, defaults
+from kernode.app import components, defaults, torchrun
 from kernode.app.run import Run
 from kernode.app.schema import Config, keys
 from kernode.dynamics import MLPField, ResNet, Signal
@@ -77,7 +77,8 @@ def try_out(run: Run, module: nn.Module, x: Tensor, inputs: int = 0) -> None:
     rows = x[torch.arange(_TRIAL_ROWS) % len(x)]
     signal = Signal([0.0, 1.0], x.new_zeros(2, inputs)) if inputs else None
     try:
-        ResNet(module, steps=1, backend="torch")(rows, signal)
+        step = ResNet(module, steps=1, backend="torch")
+        moved = step(rows, signal)
     except Exception as error:  # The user's code may fail in any way.
         cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}."
         raise InputError(
@@ -85,3 +86,10 @@ def try_out(run: Run, module: nn.Module, x: Tensor, inputs: int = 0) -> None:
             f"{x.shape[-1]} coordinates, which a constructor receives if it has an argument dim. "
             f"{cause}"
         ) from error
+    if torchrun.rank() is not None:
+        gap = (step(rows[:3], signal) - moved[:3]).abs().max()
+        if gap > torch.finfo(x.dtype).eps ** 0.5 * moved.abs().max():
+            raise InputError(
+                f"model.field={run.config.model.field} is random, or lets rows act on each other, "
+                "so they cannot be shared among processes. Run it without torchrun."
+            )

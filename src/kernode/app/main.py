@@ -14,7 +14,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from kernode import __version__
-from kernode.app import run_folder
+from kernode.app import run_folder, torchrun
 from kernode.app.failures import explain, flush_output
 from kernode.app.job import register, run_job
 from kernode.app.overrides import plain_text, quote, with_brackets
@@ -42,8 +42,12 @@ def main() -> None:
     # Hydra then hands errors on to us instead of printing its own tracebacks.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        sys.argv[1:] = _prepare(sys.argv[1:])
-        _launch()
+        if torchrun.rank():
+            torchrun.follow()
+        else:
+            sys.argv[1:] = _prepare(sys.argv[1:])
+            _launch()
+            torchrun.invite(None)
     except KeyboardInterrupt as interrupt:
         print(f"\nInterrupted. {interrupt}".rstrip(), file=sys.stderr)
         sys.exit(130)
@@ -55,11 +59,14 @@ def main() -> None:
         raise
     finally:
         flush_output()
+        torchrun.leave()
 
 
 def _prepare(arguments: list[str]) -> list[str]:
     """Mend paths and lists that Hydra's grammar rejects, and point a resumed run at its folder."""
     sweep = not {"-m", "--multirun"}.isdisjoint(arguments)
+    if sweep and torchrun.rank() is not None:
+        raise InputError("torchrun shares one run, not a sweep. Drop -m, or use a launcher alone.")
     prepared = []
     for argument in arguments:
         key, _, text = argument.partition("=")

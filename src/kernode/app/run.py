@@ -10,7 +10,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from kernode.app import defaults
+from kernode.app import defaults, torchrun
 from kernode.app.board import Board
 from kernode.app.checkpoint import Checkpoint, digest
 from kernode.app.meter import Meter
@@ -84,7 +84,10 @@ class Run:
             self.checkpoint.record(progress.step, scalars, progress.state)
 
         try:
-            with self._meter.training(self.config.trainer.name, done):
+            with (
+                torchrun.sharing(self.checkpoint.data_digest),
+                self._meter.training(self.config.trainer.name, done),
+            ):
                 return trainer.fit(
                     objective,
                     start=start,

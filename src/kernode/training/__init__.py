@@ -11,6 +11,7 @@ from kernode.training.objective import FlowObjective
 from kernode.training.paper import PaperTrainer
 from kernode.training.predictor import Predictor
 from kernode.training.problem import Objective
+from kernode.training.sharding import sharded
 from kernode.training.space import ControlSpace
 from kernode.training.surrogate import SurrogateTrainer
 
@@ -34,4 +35,5 @@ __all__ = [
     "Trainer",
     "load",
     "save",
+    "sharded",
 ]

@@ -14,6 +14,7 @@ from kernode.dynamics import PiecewiseControl
 from kernode.dynamics.holder import as_float_tensor
 from kernode.errors import DivergenceError, InputError
 from kernode.training.problem import Objective, Problem, as_problem
+from kernode.training.sharding import agreed
 
 State = dict[str, Any]
 
@@ -87,7 +88,7 @@ class Job:
                 f"The objective must map {tuple(points.shape)} parameters to "
                 f"({len(points)},) losses, but it returned {tuple(values.shape)}."
             )
-        return values
+        return agreed(values)
 
     def loss(self, x: Tensor, objective: Objective | None = None) -> float:
         """Evaluate one point ``(n,)`` without gradients."""

@@ -10,6 +10,7 @@ from kernode.dynamics.neural_ode import ADAPTIVE_METHODS
 from kernode.errors import DivergenceError, InputError
 from kernode.meanfield import Grid, MeanFieldSolver
 from kernode.numerics import widened
+from kernode.training.sharding import by_rows
 from kernode.training.space import Space
 
 
@@ -61,6 +62,9 @@ class ParticleFlow:
 
     def advance(self, space: Space, x: Tensor, state: Tensor) -> Tensor:
         """Move ``state`` under each row of ``x`` ``(P, n)``; a flow that diverges gives NaN."""
+        return by_rows(lambda x, rows: self._advance(space, x, state[rows]), x, len(state), 1)
+
+    def _advance(self, space: Space, x: Tensor, state: Tensor) -> Tensor:
         if space.batched and self.method not in ADAPTIVE_METHODS:
             return self.model(space, x)(state)
         # Solved together, controls would share step sizes, and so change each other's loss.

@@ -19,6 +19,7 @@ from kernode.training.checks import (
     check_positive,
 )
 from kernode.training.problem import Objective
+from kernode.training.sharding import agreed
 
 # SciPy cannot hand over its curvature pairs, so L-BFGS restarts, and can resume, this often.
 _LBFGS_ROUND = 200
@@ -237,7 +238,7 @@ class _Descent:
         total = loss + self._penalty(x)
         with without_autocast(x.device):
             (slope,) = torch.autograd.grad(total, x)
-        return float(loss.detach()), float(total.detach()), slope
+        return float(loss.detach()), float(agreed(total.detach())), agreed(slope)
 
     def _penalty(self, x: Tensor) -> Tensor | float:
         weight = self.trainer.energy_weight

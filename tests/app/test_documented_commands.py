@@ -33,4 +33,5 @@ def test_the_commands_of_a_page_run_in_order(page, kernode):
         overrides = [word for word in arguments if word not in flags]
         assert program == "kernode"
         assert any(kernode(*flags, *overrides, *QUICK).folder.rglob("results.json"))
-    sys.modules.pop("own", None)
+    for name in ("own", "nets"):
+        sys.modules.pop(name, None)

@@ -41,6 +41,25 @@ def test_a_regressor_gives_its_recorded_error():
     assert float(errors.square().mean().sqrt()) == pytest.approx(recorded, rel=1e-10)
 
 
+class Spring(torch.nn.Module):
+    def __init__(self, dim, rate=1.0):
+        super().__init__()
+        self.pull, self.rate = torch.nn.Parameter(torch.ones(dim)), rate
+
+    def forward(self, t, x):
+        return self.rate * (self.pull * x).sin()
+
+
+@pytest.mark.parametrize(
+    ("name", "field", "recorded"),
+    [("network", None, 0.2446986524660832), ("own_field", Spring, 0.6759720967035804)],
+)
+def test_a_module_gives_its_recorded_error(name, field, recorded):
+    model, wave = kn.load(STORED.parent / "v2" / name, field=field), builtin_table("wave")
+    errors = model(wave.numbers(model.inputs)) - wave.numbers(model.outputs)
+    assert float(errors.square().mean().sqrt()) == pytest.approx(recorded, rel=1e-10)
+
+
 def test_a_finished_run_opens(kernode, tmp_path):
     shutil.copytree(STORED / "regressor", tmp_path / "old")
     assert f"{stored_results('regressor')['train_rmse']:.6g}" in kernode("resume=old").log

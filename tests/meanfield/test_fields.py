@@ -155,7 +155,9 @@ def test_gradients_reach_closures_inputs_and_times(checkpoint, sign):
         return solver.trajectory(normal(grid=SMALL), sign * torch.stack([time, end]), inputs).states
 
     given = (0.7, [[0.3], [-0.9], [0.2]], 0.1, 0.8, 0.5)
-    assert gradcheck(solve, [torch.tensor(value).requires_grad_() for value in given], fast_mode=True)
+    assert gradcheck(
+        solve, [torch.tensor(value).requires_grad_() for value in given], fast_mode=True
+    )
 
 
 @pytest.mark.parametrize("steps", [None, 40])

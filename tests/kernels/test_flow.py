@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import kernode as kn
 from kernode.dynamics import ACTIVATIONS
+from kernode.kernels import cost
 
 F64, F32 = torch.float64, torch.float32
 # Each pair is one compiled kernel: in registers, in whole blocks, and in blocks with a remainder.
@@ -21,6 +22,12 @@ VARIANTS = [
     ("tanh", 11, F64),
     ("tanh", 2, F32),
 ]
+
+
+@pytest.fixture(autouse=True)
+def _own_kernels(monkeypatch):
+    """Give small work the kernels that are compiled for one ``d``."""
+    monkeypatch.setattr(cost, "_LEAST_OWN_WORK", 0)
 
 
 def outcome(field, x, backend, **options):

@@ -43,7 +43,7 @@ def is_fused(y):
     nodes = [y.grad_fn]
     for node in nodes:
         nodes += [parent for parent, _ in node.next_functions[:1] if parent]
-    return any("EulerSteps" in node.name() for node in nodes)
+    return any("FusedSteps" in node.name() for node in nodes)
 
 
 def zero_field(dim, *batch):
@@ -83,7 +83,7 @@ def test_a_broken_numba_leaves_the_torch_loop(inputs, monkeypatch, fault):
     if fault == "import":
         monkeypatch.setitem(sys.modules, "kernode.kernels.flow.autograd", None)
     else:
-        monkeypatch.setattr(f"kernode.kernels.flow.autograd.{fault}", fail)
+        monkeypatch.setattr(f"kernode.kernels.flow.kernels.{fault}", fail)
     with pytest.warns(RuntimeWarning, match="Numba cannot compile"):
         assert torch.equal(flow("auto")(*inputs), flow("torch")(*inputs))
     with pytest.raises(kn.InputError, match=r"Numba cannot compile.*Use backend='auto'"):
@@ -174,7 +174,7 @@ def test_a_changed_control_is_obeyed(inputs, doubled):
     ("x", "cause"),
     [
         (torch.ones(3, 2, device="meta"), "meta"),
-        (torch.ones(3, 300), "d is 300"),
+        (torch.ones(3, 2).as_subclass(type("Tagged", (torch.Tensor,), {})), "subclass"),
     ],
 )
 def test_fused_names_what_it_cannot_do(x, cause):

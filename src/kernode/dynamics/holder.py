@@ -66,6 +66,12 @@ def has_hooks(module: nn.Module) -> bool:
     )
 
 
+def has_global_hooks() -> bool:
+    """Return whether calling any module would run a hook that was registered for all."""
+    kinds = "forward", "forward_pre", "backward", "backward_pre"
+    return any(getattr(nn.modules.module, f"_global_{kind}_hooks", True) for kind in kinds)
+
+
 def is_customised(module: nn.Module, base: type[nn.Module]) -> bool:
     """Return whether calling ``module`` runs a hook, or another ``forward`` than ``base``'s."""
     replaced = type(module).forward is not base.forward or "forward" in vars(module)

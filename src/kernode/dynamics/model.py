@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from kernode.dynamics.description import fused_states
 from kernode.dynamics.inversion import undone
 from kernode.dynamics.likelihood import Volume, base_log_prob, refuse_coupling
 from kernode.dynamics.motion import Motion
 from kernode.dynamics.mover import Mover
-from kernode.dynamics.output_times import OutputTimes
+from kernode.dynamics.output_times import Floats, OutputTimes
 from kernode.dynamics.probes import Map, linearised, refuse_randomness
 from kernode.dynamics.runge_kutta import tableau, take_step
 from kernode.dynamics.signal import Signal
@@ -155,8 +156,15 @@ class ParticleModel(Mover):
         steps = self._steps(motion)
         if times.moving:
             self._refuse_lost_time(motion, steps[0])
-        march = partial(self._march, motion, motion.state, steps)
-        return times.states(march, steps, steps.boundaries(), tableau(self.method))
+        return self._sampled(motion, motion.state, times, steps, steps.boundaries())
+
+    def _sampled(
+        self, motion: Motion, x: Tensor, times: OutputTimes, steps: Sequence[Step], ends: Floats
+    ) -> Tensor:
+        """Return the states at ``times`` along ``steps``, whose boundaries are ``ends``."""
+        march = partial(self._march, motion, x, steps)
+        shortcut = partial(fused_states, self.backend, motion, self.method, x, steps)
+        return times.states(march, shortcut, steps, ends, tableau(self.method))
 
     def _undo(self, motion: Motion, volume: Volume | None) -> tuple[Tensor, Tensor]:
         """Return the input that gives ``motion.state``, and the log of each sample's growth."""

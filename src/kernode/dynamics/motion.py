@@ -94,6 +94,11 @@ class Motion:
             self.knots = Knots.union([*own, inputs.covering(start, end)])
             self._input_near = inputs.pieces(self.state)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the field moves ``state`` itself, which is neither a tuple nor extended."""
+        return self._parts is None and self._wrap is None
+
     def between(self, span: Span) -> Velocity:
         """Return the field on a span with no knot inside; it is smooth up to both ends."""
         field = self._smooth(span)

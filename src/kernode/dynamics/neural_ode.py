@@ -134,8 +134,7 @@ class NeuralODE(ParticleModel):
         x = self._nudged(motion, motion.state, self._ends()[0], start, end)
         if times.values.ndim == 2:
             steps = self._chosen_steps(motion, x, start, sign * (sign * times.values).max(), end)
-            march = partial(self._march, motion, x, steps)
-            return times.states(march, steps, boundaries_of(steps), tableau(self.method))
+            return self._sampled(motion, x, times, steps, boundaries_of(steps))
         stops, places = np.unique(sign * times.values, return_inverse=True)
         states = gathered(self._landed(motion, x, start, (sign * stops).tolist()), places)
         if not times.moving:

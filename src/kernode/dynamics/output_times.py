@@ -11,13 +11,15 @@ from torch import Tensor
 from kernode.dynamics.holder import as_float_tensor
 from kernode.dynamics.motion import Motion
 from kernode.dynamics.runge_kutta import Tableau, take_step
-from kernode.dynamics.time_grid import Step, plain_time
+from kernode.dynamics.time_grid import Step, Time, plain_time
 from kernode.errors import InputError
 from kernode.numerics import carries_derivative, refuse_frozen_branches
 
 Floats = NDArray[np.float64]
 # Maps increasing boundaries, each the number of steps taken, to the states there.
 March = Callable[[list[int]], Tensor]
+# The same with a step of the given size from each boundary, or ``None`` if no kernel takes them.
+Shortcut = Callable[[list[int], list[float]], Tensor | None]
 
 
 class OutputTimes:
@@ -59,17 +61,28 @@ class OutputTimes:
         self.moving = carries_derivative(self.given)
 
     def states(
-        self, march: March, steps: Sequence[Step], boundaries: Floats, method: Tableau
+        self,
+        march: March,
+        shortcut: Shortcut,
+        steps: Sequence[Step],
+        boundaries: Floats,
+        method: Tableau,
     ) -> Tensor:
         """Return the states ``(T, *x.shape)``, each by a part of the step that holds its time."""
         ahead = np.searchsorted(self.sign * boundaries, self.sign * self.values - self.slack)
         ahead = ahead.clip(max=len(steps))
         holding = (ahead - 1).clip(min=0)
         if self.values.ndim == 2:
-            return self._own_states(march, steps, holding, method)
+            return self._own_states(march, shortcut, steps, holding, method)
         fixed = not (self.moving or isinstance(steps[0].size, Tensor))
         landed = fixed & (np.abs(boundaries[ahead] - self.values) <= self.slack)
-        needed, places = np.unique(np.where(landed, ahead, holding), return_inverse=True)
+        numbers = np.where(landed, ahead, holding)
+        if fixed and not landed.all():
+            order = numbers.argsort(kind="stable")
+            parts = np.where(landed, 0.0, self.values - boundaries[holding])
+            if (found := shortcut(numbers[order].tolist(), parts[order].tolist())) is not None:
+                return gathered(found, order.argsort())
+        needed, places = np.unique(numbers, return_inverse=True)
         reached = march(needed.tolist())
         if landed.all():
             return gathered(reached, places)
@@ -78,12 +91,16 @@ class OutputTimes:
         for row in np.flatnonzero(~landed).tolist():
             step = steps[int(holding[row])]
             time = self.given[row] if self.moving else float(self.values[row])
-            part = step._replace(size=time - step.start)
-            states[row] = take_step(method, self.motion.between(step.span), part, states[row])
+            states[row] = self._part(method, step, time - step.start, states[row])
         return torch.stack(states)
 
     def _own_states(
-        self, march: March, steps: Sequence[Step], holding: NDArray[np.intp], method: Tableau
+        self,
+        march: March,
+        shortcut: Shortcut,
+        steps: Sequence[Step],
+        holding: NDArray[np.intp],
+        method: Tableau,
     ) -> Tensor:
         """Interpolate between a few parts of each step, since a field takes one time for all.
 
@@ -91,27 +108,37 @@ class OutputTimes:
         """
         degree, axis = method.order + (method.order > 1), self.motion.sample_axis
         nodes = (1 - np.cos(np.linspace(0, np.pi, degree + 1))) / 2
-        order = np.argsort(holding, axis=None, kind="stable")
-        needed, counts = np.unique(holding, return_counts=True)
-        groups, found = np.split(order, counts.cumsum()[:-1]), []
-        times = self.given.flatten()[torch.from_numpy(order)].split(counts.tolist())
-        for number, x, group, own in zip(
-            needed, march(needed.tolist()), groups, times, strict=True
-        ):
-            step = steps[int(number)]
-            velocity = self.motion.between(step.span)
-            samples = torch.as_tensor(group % holding.shape[1], device=x.device)
-            state = origin = x.movedim(axis, 0)[samples]
-            shares = (own - step.start) / step.size
-            for node in nodes[1:].tolist():
-                part = take_step(method, velocity, step._replace(size=node * step.size), x)
-                others = torch.from_numpy(nodes[nodes != node])
-                weights = ((shares[:, None] - others) / (node - others)).prod(1).to(x)
-                change = part.movedim(axis, 0)[samples] - origin
-                state = state + weights.view(-1, *[1] * (x.ndim - 1)) * change
-            found.append(state)
-        states = gathered(torch.cat(found), order.argsort()).unflatten(0, holding.shape)
-        return states.movedim(1, axis if axis < 0 else 1)
+        needed, places = np.unique(holding, return_inverse=True)
+        taken = [steps[number] for number in needed.tolist()]
+        parts = [[node * step.size for node in nodes.tolist()] for step in taken]
+        found = None
+        if not isinstance(taken[0].size, Tensor):
+            found = shortcut(needed.repeat(len(nodes)).tolist(), np.ravel(parts).tolist())
+        if found is None:
+            states = []
+            for step, sizes, x in zip(taken, parts, march(needed.tolist()), strict=True):
+                states += [x, *(self._part(method, step, size, x) for size in sizes[1:])]
+            found = torch.stack(states)
+        by_sample = found.movedim(axis if axis < 0 else 1, 1).unflatten(0, (len(taken), -1))
+        rows = torch.from_numpy(places.reshape(holding.shape))
+        samples = torch.arange(holding.shape[1], device=found.device)
+        origin, *others = by_sample[rows.to(found.device), :, samples].unbind(2)
+        starts, sizes = (_stacked([step[field] for step in taken])[rows] for field in (0, 1))
+        shares, state = (self.given - starts) / sizes, origin
+        for node, part in zip(nodes[1:].tolist(), others, strict=True):
+            rest = torch.from_numpy(nodes[nodes != node])
+            weights = ((shares[..., None] - rest) / (node - rest)).prod(-1).to(part)
+            state = state + weights.view(*rows.shape, *[1] * (part.ndim - 2)) * (part - origin)
+        return state.movedim(1, axis if axis < 0 else 1)
+
+    def _part(self, method: Tableau, step: Step, size: Time, x: Tensor) -> Tensor:
+        return take_step(method, self.motion.between(step.span), step._replace(size=size), x)
+
+
+def _stacked(times: list[Time]) -> Tensor:
+    if not any(isinstance(time, Tensor) for time in times):
+        return torch.tensor(times, dtype=torch.float64, device="cpu")
+    return torch.stack([torch.as_tensor(t, dtype=torch.float64, device="cpu") for t in times])
 
 
 def gathered(states: Tensor, places: NDArray[np.intp]) -> Tensor:

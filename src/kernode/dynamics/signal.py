@@ -9,7 +9,7 @@ from torch import Tensor
 from kernode.dynamics.holder import TensorHolder, as_float_tensor
 from kernode.dynamics.time_grid import Knots, Time, plain_time
 from kernode.errors import InputError, check_choice
-from kernode.numerics import widened
+from kernode.numerics import carries_derivative, widened
 
 HOLDS = ("zero", "linear")
 
@@ -60,8 +60,9 @@ class Signal(TensorHolder):
 
     def pieces(self, like: Tensor) -> Callable[[float], Callable[[Time], Tensor]]:
         """Return a map from a time to the smooth piece around it, in the dtype of ``like``."""
-        # Indexing instead would give each piece a gradient as large as the whole signal.
-        rows = widened(self.values).to(like).unbind()
+        values = widened(self.values).to(like)
+        # Indexing would give each piece a gradient as large as the whole signal.
+        rows = values.unbind() if carries_derivative(values) else values
         return lambda time: self._piece(rows, time)
 
     def covering(self, start: float, end: float) -> Knots:

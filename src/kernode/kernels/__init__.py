@@ -6,14 +6,18 @@ Numba is imported only once a kernel is needed, because that takes longer than m
 from kernode.kernels.compile import compiled
 from kernode.kernels.cost import DensityWork
 from kernode.kernels.density.entry import Cells, density_steps, fuses_densities
-from kernode.kernels.flow.entry import Layer, flow_states
+from kernode.kernels.flow.entry import flow_states
+from kernode.kernels.flow.terms import Inputs, Method, Network, Stops
 from kernode.kernels.rule import BACKENDS
 
 __all__ = [
     "BACKENDS",
     "Cells",
     "DensityWork",
-    "Layer",
+    "Inputs",
+    "Method",
+    "Network",
+    "Stops",
     "compiled",
     "density_steps",
     "flow_states",

@@ -121,11 +121,13 @@ class SimdActivation(NamedTuple):
         value: Maps the program and ``z`` to ``σ(z)``.
         memo: Maps the program, ``z`` and ``σ(z)`` to what the reverse pass must keep.
         pull: Maps a gradient and that memo to the gradient times ``σ'(z)``.
+        reads_argument: Whether the memo needs ``z``, and not only ``σ(z)``.
     """
 
     value: Callable[[Program, Value], Value]
     memo: Callable[[Program, Value, Value], Value] = lambda _program, _z, value: value
     pull: Callable[[Value, Value], Value] = lambda gradient, slope: gradient * slope
+    reads_argument: bool = False
 
 
 SIMD_ACTIVATIONS = {
@@ -139,5 +141,6 @@ SIMD_ACTIVATIONS = {
     "gcu": SimdActivation(
         lambda program, z: z * _wave(program, "cos", z),
         lambda program, z, _: _wave(program, "cos", z) - z * _wave(program, "sin", z),
+        reads_argument=True,
     ),
 }

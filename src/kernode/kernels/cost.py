@@ -5,6 +5,7 @@ because a choice that followed the clock would make results differ between runs.
 """
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -23,6 +24,9 @@ _UNIT_NANOSECONDS = {
 }
 # One multiply-add of a matrix product, near the processor's peak on either path.
 _PRODUCT_NANOSECONDS = 0.045
+# A wider layer fills the lanes with its units. With fewer activations to compute than this, the
+# kernel for all networks takes about a millisecond, and is likely to be compiled already.
+_WIDEST_OWN_KERNEL, _LEAST_OWN_WORK = 12, 200_000
 
 
 def tile_lanes(dim: int, itemsize: int, register_bytes: int = REGISTER_BYTES) -> int:
@@ -31,41 +35,71 @@ def tile_lanes(dim: int, itemsize: int, register_bytes: int = REGISTER_BYTES) ->
 
 
 class FlowWork(NamedTuple):
-    """The size of one call of a ResNet."""
+    """The size of one call of a particle model.
+
+    Attributes:
+        sizes: The numbers that the field's first layer reads, then the units of each layer.
+        squashed: Whether the activation also follows the last layer, as in the layer field.
+        evaluations: How often the field is evaluated.
+    """
 
     activation: str
+    sizes: tuple[int, ...]
+    squashed: bool
+    has_skip: bool
     controls: int
     samples: int
-    dim: int
-    steps: int
+    evaluations: int
     itemsize: int
 
     @property
-    def tiles(self) -> int:
-        """The tiles of one control."""
-        return -(-self.samples // tile_lanes(self.dim, self.itemsize))
+    def has_own_kernel(self) -> bool:
+        """Whether this is one narrow layer, with work enough to compile a kernel for its ``d``."""
+        dim, rows = self.sizes[-1], self.controls * self.samples
+        narrow = self.squashed and self.sizes == (dim, dim) and dim <= _WIDEST_OWN_KERNEL
+        return narrow and rows * dim * self.evaluations >= _LEAST_OWN_WORK
+
+    @property
+    def has_few_samples(self) -> bool:
+        """Whether a tile should hold several controls, since one would leave it half empty."""
+        return self.controls > 1 and self.samples <= 8
 
     def eager_seconds(self, gradients: bool) -> float:
         """Return a low estimate for the torch loop."""
-        unit, products = _UNIT_NANOSECONDS[self.activation][0], _PRODUCT_NANOSECONDS * self.dim
-        unit = 2 * unit + 3 * products + 3 if gradients else unit + products
-        dispatch = 5e4 if gradients else 1e4
-        numbers = self.controls * self.samples * self.dim
-        return 1e-9 * self.steps * (dispatch + numbers * unit * self.itemsize / 8)
+        unit, layers = _UNIT_NANOSECONDS[self.activation][0], len(self.sizes) - 1 + self.has_skip
+        units, products = self._units * unit, self._products * _PRODUCT_NANOSECONDS
+        each = 2 * units + 3 * products + 3 * self._units if gradients else units + products
+        dispatch = (1e4 if self.squashed else 1e4 + 8e3 * layers) * (5 if gradients else 1)
+        rows = self.controls * self.samples
+        return 1e-9 * self.evaluations * (dispatch + rows * each * self.itemsize / 8)
 
     def kernel_seconds(self, gradients: bool) -> float:
-        """Return an estimate for the kernels alone, which pay for whole tiles."""
-        unit, products = _UNIT_NANOSECONDS[self.activation][1], _PRODUCT_NANOSECONDS * self.dim
-        unit = 2 * unit + 4.5 * products + 0.3 if gradients else unit + products
-        # The widest tiles are assumed, so that every machine picks the same backend.
-        tiles = -(-self.samples // tile_lanes(self.dim, self.itemsize, 64))
-        lanes = self.controls * tiles * tile_lanes(self.dim, 8, 64)
-        return 1e-9 * self.steps * lanes * self.dim * unit
+        """Return an estimate for the kernels alone."""
+        units = self._units * _UNIT_NANOSECONDS[self.activation][1]
+        products, samples, fixed = self._products * _PRODUCT_NANOSECONDS, self.samples, 0.0
+        if not self.has_own_kernel:
+            products, fixed = 1.25 * products + 5, 40.0 * len(self.sizes)
+        elif not self.has_few_samples:
+            # The widest tiles are assumed, so that every machine picks the same backend.
+            lanes = tile_lanes(self.sizes[-1], self.itemsize, 64)
+            samples = -(-samples // lanes) * lanes
+        each = 2 * units + 4 * products + 0.3 * self._units if gradients else units + products
+        control = samples * each * self.itemsize / 8 + fixed * (4 if gradients else 1)
+        return 1e-9 * self.evaluations * self.controls * control
 
     def saving(self, gradients: bool) -> float:
         """Return the seconds that a warm fused call saves, which may be negative."""
-        overhead = 1.7e-4 if gradients else 6e-5
+        overhead = 2.5e-4 if gradients else 1e-4
         return self.eager_seconds(gradients) - self.kernel_seconds(gradients) - overhead
+
+    @property
+    def _units(self) -> int:
+        return sum(self.sizes[1:]) - (0 if self.squashed else self.sizes[-1])
+
+    @property
+    def _products(self) -> int:
+        skip = self.has_skip * self.sizes[0] * self.sizes[-1]
+        return sum(reads * units for reads, units in pairwise(self.sizes)) + skip
 
 
 class _Stage(NamedTuple):

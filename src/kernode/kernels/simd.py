@@ -119,6 +119,13 @@ class Value:
             return limit
         return Value(self.builder, _element(self.raw.type)(0.0)).call("arithmetic.fence")
 
+    def converted(self, like: "Value") -> "Value":
+        """Return this scalar in the floating-point type of ``like``."""
+        if not self.is_whole and self.bits == like.bits:
+            return self
+        name = "sitofp" if self.is_whole else "fpext" if self.bits < like.bits else "fptrunc"
+        return Value(self.builder, getattr(self.builder, name)(self.raw, _element(like.raw.type)))
+
     def reinterpret(self) -> "Value":
         """Return the bits of a vector of floats as integers, or the reverse."""
         real = ir.DoubleType() if self.bits == 64 else ir.FloatType()
@@ -167,6 +174,18 @@ class Memory:
         stored = Value(self.builder, ir.Constant(self.kind, None)).like(value)
         self.builder.store(stored.raw, self._address(index), align=_bits(self.kind) // 8)
 
+    def choose(self, condition: Value | bool, other: "Memory") -> "Memory":
+        """Return ``other`` if ``condition`` holds, and this memory otherwise."""
+        if not isinstance(condition, Value):
+            return other if condition else self
+        chosen = self.builder.select(condition.raw, other.pointer, self.pointer)
+        return Memory(self.builder, chosen, self.kind)
+
+    def record(self, kind: Any, index: Index = 0) -> Any:
+        """Return row ``index`` of a table whose columns are the fields of a named tuple."""
+        row = self + index * len(kind._fields)
+        return kind(*(row[column] for column in range(len(kind._fields))))
+
     def vectors(self, lanes: int) -> "Memory":
         """Return the same memory as vectors of that many lanes."""
         return Memory(self.builder, self.pointer, ir.VectorType(_element(self.kind), lanes))
@@ -185,14 +204,32 @@ class Program:
     def __init__(self, builder: Any) -> None:
         self.builder = builder
 
-    def loop(self, start: Index, stop: Index) -> Iterator[Value]:
+    def loop(self, start: Index, stop: Index, plain: bool = False) -> Iterator[Value]:
         """Emit ``for index in range(start, stop)``; the Python body runs once.
 
-        A value passes from one turn to the next only through ``local`` memory.
+        A value passes from one turn to the next only through ``local`` memory. LLVM neither
+        unrolls nor vectorises a ``plain`` loop, which compiles faster and suits few turns.
         """
         first, last = _raw_index(start), _raw_index(stop)
         with cgutils.for_range(self.builder, last, start=first, intp=_INDEX) as turn:
             yield Value(self.builder, turn.index)
+            latch = self.builder.block
+        if plain:
+            module = self.builder.module
+            hints = ["llvm.loop.unroll.disable"], ["llvm.loop.isvectorized", ir.IntType(32)(1)]
+            options = [module.add_metadata(hint) for hint in hints]
+            # LLVM knows a loop's options by a first entry that points back at them.
+            node = ir.MDValue(module, options, name=str(len(module.metadata)))
+            node.operands = (node, *options)
+            latch.terminator.set_metadata("llvm.loop", node)
+
+    def provided(self, condition: Value | bool) -> Iterator[None]:
+        """Emit the body of a ``for`` under a condition that may be known already."""
+        if isinstance(condition, Value):
+            with self.when(condition):
+                yield
+        elif condition:
+            yield
 
     @contextmanager
     def when(self, condition: Value) -> Iterator[None]:

@@ -1,154 +1,68 @@
-"""The ResNet's kernels as one differentiable torch operation."""
+"""The flow kernels as one differentiable torch operation."""
 
-import math
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from kernode.kernels.arrays import aligned, flat
-from kernode.kernels.cost import FlowWork, tile_lanes
-from kernode.kernels.flow.kernels import forward_kernel, reverse_kernel
+from kernode.kernels.cost import FlowWork
+from kernode.kernels.flow.call import Call, Flow
+from kernode.kernels.flow.definition import states_in_torch
+from kernode.kernels.flow.layout import Variant
 from kernode.kernels.flow.schedule import Schedule
+from kernode.kernels.flow.terms import Method, Network, Run, Stops
 from kernode.kernels.rule import needs_gradients, tensor_obstacle
-from kernode.kernels.threads import run_tasks
 from kernode.numerics import gradients_by_repeating
 
-# A control's gradient is summed in this many parts, whatever the batch and the thread count.
-_GROUPS = 32
-_HUGE_BYTES = 1 << 22
-_Sigma = Callable[[Tensor], Tensor]
 
-
-class _Call(NamedTuple):
-    """The sizes of a call, and the arguments that both kernels end with."""
-
-    work: FlowWork
-    dtype: np.dtype
-    arguments: tuple[Any, ...]
-
-
-def euler_steps(
-    x: Tensor, w: Tensor, b: Tensor, activation: str, schedule: Schedule, sigma: _Sigma
-) -> Tensor:
-    """Move ``x`` ``(*batch, M, d)`` by ``w`` ``(..., K, d, d)`` and ``b`` ``(..., K, d)``.
-
-    All three must share a dtype, and ``w`` and ``b`` must broadcast to the batch of ``x``.
-    """
-    if needs_gradients(x, w, b):
-        return _EulerSteps.apply(x, w, b, activation, schedule, sigma)
-    return _forward(x, _prepare(x, w, b, activation, schedule))
-
-
-def rehearse(
-    activation: str, dim: int, dtype: torch.dtype, gradients: bool, schedule: Schedule
-) -> None:
-    """Compile the kernels, or load them, by moving one sample along a schedule of one piece."""
-    w = torch.zeros(1, dim, dim, dtype=dtype, device="cpu")
-    x = b = w[:, 0]
-    call = _prepare(x, w, b, activation, schedule)
-    out = _forward(x, call)
+def fused_steps(flow: Flow, x: Tensor, runs: tuple[Run, ...], stops: Stops) -> Tensor:
+    """Return the states ``(outputs, *batch, M, d)``. All tensors must have the dtype of ``x``."""
+    tensors, outputs = flow.tensors, len(stops.steps)
+    gradients = needs_gradients(x, *tensors)
+    steps = flow.schedule(runs, stops, gradients)
     if gradients:
-        _reverse(out, call, 1, True)
+        return _FusedSteps.apply(flow, steps, outputs, x, *tensors)
+    return Call(flow, x, tensors).forward(steps, outputs)[0]
 
 
-class _EulerSteps(torch.autograd.Function):
+def smallest_call(variant: Variant, dtype: torch.dtype) -> Call:
+    """Return a call on one sample, for which the kernels of ``variant`` can be compiled."""
+    dim = variant.dim or 1
+    w = torch.zeros(1, dim, dim, dtype=dtype, device="cpu")
+    knots = (0.0, 1.0) * variant.interpolates
+    tensors = (w.expand(2, dim, dim), w[0, 0].expand(2, dim)) if knots else (w, w[0, 0])
+    network = Network(variant.activation, abs, tensors, True, False, knots, bool(knots))
+    work = FlowWork(variant.activation, (dim, dim), True, False, 1, 1, 1, w.element_size())
+    return Call(Flow(network, None, Method((0.0,), ((1.0,),)), work, variant), w[:, :1], tensors)
+
+
+def rehearse(variant: Variant, dtype: torch.dtype, gradients: bool) -> None:
+    """Compile the kernels, or load them, by taking one step."""
+    call = smallest_call(variant, dtype)
+    steps = call.flow.schedule(((0.0, 1.0, 1, True),), Stops((1,)), gradients)
+    out, checkpoints = call.forward(steps, 1)
+    if gradients:
+        call.reverse(steps, checkpoints, out, [False] * 3)
+
+
+class _FusedSteps(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any,
-        x: Tensor,
-        w: Tensor,
-        b: Tensor,
-        activation: str,
-        schedule: Schedule,
-        sigma: _Sigma,
+        ctx: Any, flow: Flow, steps: Schedule, outputs: int, x: Tensor, *tensors: Tensor
     ) -> Tensor:
-        ctx.save_for_backward(x, w, b)
-        ctx.settings, ctx.definition = (activation, schedule), partial(_steps, sigma, schedule)
-        return _forward(x, _prepare(x, w, b, activation, schedule))
+        out, checkpoints = Call(flow, x, tensors).forward(steps, outputs)
+        ctx.save_for_backward(checkpoints, x, *tensors)
+        ctx.flow, ctx.steps = flow, steps
+        return out
 
     @staticmethod
     def backward(ctx: Any, out_grad: Tensor) -> tuple[Tensor | None, ...]:
-        x, w, b = ctx.saved_tensors
-        wanted = ctx.needs_input_grad[:3]
+        (checkpoints, x, *tensors), wanted = ctx.saved_tensors, ctx.needs_input_grad[3:]
         if torch.is_grad_enabled() or tensor_obstacle(out_grad):
-            gradients = gradients_by_repeating(ctx.definition, (x, w, b), wanted, out_grad)
+            definition = partial(states_in_torch, ctx.flow, ctx.steps)
+            gradients = gradients_by_repeating(definition, (x, *tensors), wanted, out_grad)
         else:
-            gradients = _reverse(out_grad, _prepare(x, w, b, *ctx.settings), b.shape[-2], wanted[0])
+            gradients = Call(ctx.flow, x, tensors).reverse(ctx.steps, checkpoints, out_grad, wanted)
         # Autograd sums each gradient over the axes along which its tensor was broadcast.
-        return (
-            *(g if needed else None for g, needed in zip(gradients, wanted, strict=True)),
-            *[None] * 3,
-        )
-
-
-def _new_like(tensor: Tensor, dtype: np.dtype) -> Tensor:
-    # NumPy asks for huge pages, which spares a large result most of its page faults.
-    if tensor.nbytes < _HUGE_BYTES:
-        return tensor.new_empty(tensor.shape)
-    return torch.from_numpy(aligned(tensor.numel(), dtype).reshape(tensor.shape))
-
-
-def _prepare(x: Tensor, w: Tensor, b: Tensor, activation: str, schedule: Schedule) -> _Call:
-    *batch, samples, dim = x.shape
-    values = b.shape[-2]
-    shared = bool(batch) and not any(x.stride()[:-2])
-    states = flat(x[(0,) * len(batch)] if shared else x)
-    arguments = (
-        states,
-        0 if shared else samples * dim,
-        samples,
-        flat(w, (*batch, values, dim, dim)),
-        flat(b, (*batch, values, dim)),
-        values,
-        schedule.pieces,
-        schedule.counts,
-        schedule.sizes.astype(states.dtype, copy=False),
-        len(schedule.pieces),
-    )
-    work = FlowWork(activation, math.prod(batch), samples, dim, schedule.steps, states.itemsize)
-    return _Call(work, states.dtype, arguments)
-
-
-def _forward(x: Tensor, call: _Call) -> Tensor:
-    work, out = call.work, _new_like(x, call.dtype)
-    kernel, arguments = forward_kernel(work.activation, work.dim), (flat(out), *call.arguments)
-    run_tasks(
-        lambda first, last: kernel(first, last, *arguments),
-        work.controls * work.tiles,
-        work.kernel_seconds(gradients=False),
-    )
-    return out
-
-
-def _reverse(out_grad: Tensor, call: _Call, values: int, x_wanted: bool) -> list[Tensor | None]:
-    work, flat_grad = call.work, flat(out_grad)
-    dim, groups = work.dim, min(work.tiles, _GROUPS)
-    kernel = reverse_kernel(work.activation, dim)
-    totals = np.zeros((work.controls, groups, values * (dim + 1) * dim), call.dtype)
-    x_grad = _new_like(out_grad, call.dtype) if x_wanted else out_grad.new_empty(0)
-    arguments = (totals, groups, flat(x_grad), int(x_wanted), flat_grad, *call.arguments)
-    tape_size = work.steps * 2 * dim * tile_lanes(dim, work.itemsize)
-
-    def pull_back(first: int, last: int) -> None:
-        kernel(first, last, aligned(tape_size, call.dtype), *arguments)
-
-    seconds = work.kernel_seconds(gradients=True) - work.kernel_seconds(gradients=False)
-    run_tasks(pull_back, work.controls * groups, seconds)
-    with np.errstate(all="ignore"):
-        total = totals.sum(axis=1).reshape(*out_grad.shape[:-2], values, dim + 1, dim)
-    # Copies have torch's fixed alignment, on which the rounding of later BLAS calls can depend.
-    parts = total[..., :dim, :], total[..., dim, :]
-    return [x_grad, *(torch.from_numpy(part).clone() for part in parts)]
-
-
-def _steps(sigma: _Sigma, schedule: Schedule, x: Tensor, w: Tensor, b: Tensor) -> Tensor:
-    """Take the steps in torch, for a reverse pass that is itself differentiated or batched."""
-    for piece, count, size in schedule.runs():
-        weight, bias = w[..., piece, :, :].mT, b[..., piece, None, :]
-        for _ in range(count):
-            x = torch.add(x, sigma(x @ weight + bias), alpha=size)
-    return x
+        return None, None, None, *gradients

@@ -1,82 +1,97 @@
 """Hand a particle flow to the kernels, if they apply and pay."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from kernode.kernels.cost import FlowWork
-from kernode.kernels.flow.schedule import Run, Schedule, schedules
+from kernode.kernels.flow.layout import Variant
+from kernode.kernels.flow.terms import Inputs, Method, Network, Run, Stops
 from kernode.kernels.rule import decline, fuses, needs_gradients, tensor_obstacle
 
-# A tile's rows live on the thread's stack.
-_LARGEST_DIM = 256
-# The state is kept for the reverse pass once in this many steps, which bounds a tile's tape.
-_SEGMENT_STEPS = 128
 
-
-class Layer(NamedTuple):
-    """The field ``σ(w x + b)``, with ``w`` ``(..., K, d, d)`` and ``b`` ``(..., K, d)``.
-
-    Attributes:
-        activation: The name of ``σ``.
-        definition: ``σ`` in torch, for a reverse pass that is itself differentiated.
-        knots: The ends of the ``K`` pieces, none if there is one, or ``K`` times if ``linear``.
-    """
-
-    activation: str
-    definition: Callable[[Tensor], Tensor]
-    w: Tensor
-    b: Tensor
-    knots: tuple[float, ...]
-    linear: bool
-
-
-def flow_states(backend: str, field: Layer | str, x: Tensor, runs: Sequence[Run]) -> Tensor | None:
-    """Return ``x`` ``(*batch, M, d)`` after Euler steps, or ``None`` to leave them to torch.
+def flow_states(
+    backend: str,
+    field: Network | str,
+    inputs: Inputs | None,
+    method: Method,
+    x: Tensor,
+    runs: Sequence[Run],
+    stops: Stops,
+) -> Tensor | None:
+    """Return the states ``(outputs, *x.shape)`` at ``stops``, or ``None`` to leave them to torch.
 
     In place of a field that has no kernel, pass the reason.
     """
-    if isinstance(field, str):
-        decline(backend, field)
+    if isinstance(field, str) or (obstacle := _obstacle(field, inputs, x)):
+        decline(backend, field if isinstance(field, str) else str(obstacle))
         return None
-    *batch, samples, dim = x.shape
-    steps, gradients = sum(run[2] for run in runs), needs_gradients(x, field.w, field.b)
-    work = FlowWork(field.activation, math.prod(batch), samples, dim, steps, x.element_size())
-    variant = field.activation, dim, x.dtype, gradients
-    if not x.numel() or not fuses(backend, _obstacle(field, x), work, _rehearse, *variant):
+    if not x.numel():
         return None
-    from kernode.kernels.flow.autograd import euler_steps
+    steps = stops.steps[-1] + sum(map(bool, stops.parts))
+    rows = _as_rows(field, inputs, x)
+    work = _work(field, rows, steps * len(method.nodes))
+    variant = _variant(field, inputs, work, euler=len(method.nodes) == 1)
+    tensors = field.tensors if inputs is None else (*field.tensors, inputs.values)
+    if not fuses(backend, None, work, _rehearse, variant, x.dtype, needs_gradients(x, *tensors)):
+        return None
+    from kernode.kernels.flow.autograd import fused_steps
+    from kernode.kernels.flow.call import Flow
 
-    longest = _SEGMENT_STEPS if field.linear or gradients else None
-    for schedule in schedules(tuple(runs), field.knots, longest):
-        w, b = field.w, field.b
-        if field.linear:
-            schedule, earlier, shares = schedule.interpolated(field.knots)
-            between = torch.from_numpy(earlier), torch.from_numpy(shares)
-            w = _interpolate(w.flatten(-2), *between).unflatten(-1, w.shape[-2:])
-            b = _interpolate(b, *between)
-        elif longest and b.shape[-2] > longest:
-            # Each segment would otherwise sum a gradient for all pieces.
-            used = slice(schedule.pieces.min(), schedule.pieces.max() + 1)
-            w, b = w[..., used, :, :], b[..., used, :]
-            schedule = schedule._replace(pieces=schedule.pieces - used.start)
-        x = euler_steps(x, w.to(x), b.to(x), field.activation, schedule, field.definition)
-    return x
+    flow = Flow(*_converted(field, inputs, x.dtype), method, work, variant)
+    states = fused_steps(flow, rows, tuple(runs), stops)
+    return states if rows is x else states.reshape(-1, *x.shape)
 
 
-def _obstacle(field: Layer, x: Tensor) -> str | None:
-    if reason := tensor_obstacle(x, field.w, field.b):
+def _as_rows(field: Network, inputs: Inputs | None, x: Tensor) -> Tensor:
+    """Return ``x`` with the axes before its samples merged into them, if nothing tells them apart."""
+    axes = 2 + bool(field.knots)
+    batched = any(tensor.ndim > axes - n % 2 for n, tensor in enumerate(field.tensors))
+    if x.ndim == 2 or batched or (inputs is not None and inputs.own):
+        return x
+    return x.reshape(-1, x.shape[-1])
+
+
+def _work(field: Network, x: Tensor, evaluations: int) -> FlowWork:
+    shape = field.activation, field.sizes, field.squashed, field.has_skip
+    return FlowWork(*shape, math.prod(x.shape[:-2]), x.shape[-2], evaluations, x.element_size())
+
+
+def _variant(field: Network, inputs: Inputs | None, work: FlowWork, euler: bool) -> Variant:
+    if not work.has_own_kernel or inputs is not None:
+        return Variant(field.activation)
+    return Variant(field.activation, work.sizes[-1], euler, field.linear, work.has_few_samples)
+
+
+def _converted(
+    field: Network, inputs: Inputs | None, dtype: torch.dtype
+) -> tuple[Network, Inputs | None]:
+    field = field._replace(tensors=tuple(tensor.to(dtype) for tensor in field.tensors))
+    return field, None if inputs is None else inputs._replace(values=inputs.values.to(dtype))
+
+
+def _obstacle(field: Network, inputs: Inputs | None, x: Tensor) -> str | None:
+    tensors = field.tensors if inputs is None else (*field.tensors, inputs.values)
+    if reason := tensor_obstacle(x, *tensors):
         return reason
-    dim = x.shape[-1]
-    if dim > _LARGEST_DIM:
-        return f"d is {dim}, above the kernels' limit of {_LARGEST_DIM}"
-    # Kernels check no bounds, and w, b or the knots may have been replaced since they were checked.
-    values = max(1, len(field.knots) - (not field.linear))
-    if not (_fits(field.w, (values, dim, dim), x) and _fits(field.b, (values, dim), x)):
-        return "w or b has changed shape since the control was built"
+    if not all(tensor.is_floating_point() and tensor.ndim and tensor.numel() for tensor in tensors):
+        return "a weight or an input is empty, or no array of real numbers"
+    # Kernels check no bounds, and any tensor may have been replaced since it was checked.
+    sizes, pieces = field.sizes, (field.pieces,) * bool(field.knots)
+    endings = [end for reads, units in pairwise(sizes) for end in ((units, reads), (units,))]
+    endings += [(sizes[-1], sizes[0])] * field.has_skip
+    if not all(_fits(t, pieces + end, x) for t, end in zip(field.tensors, endings, strict=True)):
+        return "a weight has changed shape since the field was built"
+    given = 0 if inputs is None else inputs.values.shape[-1]
+    if x.shape[-1:] != sizes[-1:] or sizes[0] != sizes[-1] + given + field.reads_time:
+        return f"the field does not take x {tuple(x.shape)} and {given} inputs"
+    if inputs is not None:
+        count, own = len(inputs.times), x.shape[-2:-1]
+        if inputs.values.shape[:-1] not in ((count,), (count, 1), (count, *own)):
+            return "the signal's values have changed shape since it was built"
     return None
 
 
@@ -86,17 +101,12 @@ def _fits(tensor: Tensor, ending: tuple[int, ...], x: Tensor) -> bool:
     batch = shape[: -len(ending)]
     return (
         shape[len(batch) :] == ending
-        and len(batch) <= x.ndim - 2
+        and len(batch) <= max(x.ndim - 2, 0)
         and all(size in (1, x.shape[-3 - axis]) for axis, size in enumerate(reversed(batch)))
     )
 
 
-def _rehearse(activation: str, dim: int, dtype: torch.dtype, gradients: bool) -> None:
+def _rehearse(variant: Variant, dtype: torch.dtype, gradients: bool) -> None:
     from kernode.kernels.flow.autograd import rehearse
 
-    rehearse(activation, dim, dtype, gradients, Schedule.of([(0, 1, 1.0, 0.0)]))
-
-
-def _interpolate(values: Tensor, earlier: Tensor, shares: Tensor) -> Tensor:
-    before, after = values.index_select(-2, earlier), values.index_select(-2, earlier + 1)
-    return (1 - shares[:, None]).to(values) * before + shares[:, None].to(values) * after
+    rehearse(variant, dtype, gradients)

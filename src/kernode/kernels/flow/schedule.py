@@ -1,81 +1,116 @@
-"""A ResNet's time steps as the arrays that its kernels read."""
+"""The steps of a solve as the tables that its kernels read."""
 
-from bisect import bisect_right
-from collections.abc import Iterator, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-# The start, the end, the number of equal steps between them, and whether the end is a layer's.
-Run = tuple[float, float, int, bool]
+from kernode.kernels.flow.terms import Method, Row, Run, Stops
+
+# dopri8 has the most.
+MOST_STAGES = 14
+
+
+class Leg(NamedTuple):
+    """``count`` equal steps with no knot between them, after ``taken`` such steps.
+
+    Attributes:
+        piece: The value of the weights that holds, or the earlier of two to interpolate between.
+        input: The same for the inputs.
+        slot: The output that the leg gives, after which the state is put back; or else -1.
+    """
+
+    count: Any  # type: ignore[assignment]
+    taken: Any
+    piece: Any
+    input: Any
+    slot: Any
+
+
+class Clock(NamedTuple):
+    """The times of a leg: step ``n`` begins at ``start + (taken + n) size``.
+
+    At the time ``t``, the weights have gone ``(t - piece_start) piece_rate`` of the way to their
+    next value, and likewise the inputs.
+    """
+
+    start: Any
+    size: Any
+    piece_start: Any
+    piece_rate: Any
+    input_start: Any
+    input_rate: Any
+
+
+class Timing(NamedTuple):
+    """The times at which values change, and whether they are interpolated between them."""
+
+    times: Row = ()
+    linear: bool = False
+
+    def place(self, middles: np.ndarray, values: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the value around each of ``middles``, its time, and the rate of leaving it."""
+        times, nothing = np.array(self.times), np.zeros(len(middles))
+        last = max(values - 1 - self.linear, 0)
+        index = np.searchsorted(times[1 : last + 1], middles, "right")
+        if not self.linear:
+            return index, nothing, nothing
+        return index, times[index], 1 / (times[index + 1] - times[index])
 
 
 class Schedule(NamedTuple):
-    """Run ``r`` takes ``counts[r]`` steps of ``sizes[r]`` with the control's value ``pieces[r]``.
+    """A table of ``Leg`` and one of ``Clock``, in stretches that a reverse pass undoes one by one.
 
-    Its first step is at ``starts[r]``, and ``steps`` is the sum of the counts.
+    Attributes:
+        firsts: The first leg of each stretch, and then the number of legs.
+        longest: The most steps in a stretch.
     """
 
-    pieces: np.ndarray
-    counts: np.ndarray
-    sizes: np.ndarray
-    starts: np.ndarray
-    steps: int
-
-    @classmethod
-    def of(cls, runs: Sequence[tuple[int, int, float, float]]) -> "Schedule":
-        """Build a schedule from ``(piece, count, size, start)`` for each run."""
-        pieces, counts, sizes, starts = zip(*runs, strict=True)
-        whole = np.array(pieces, np.int64), np.array(counts, np.int64)
-        return cls(*whole, np.array(sizes), np.array(starts), sum(counts))
-
-    def runs(self) -> Iterator[tuple[int, int, float]]:
-        """Yield the piece, count and size of each run."""
-        return zip(self.pieces.tolist(), self.counts.tolist(), self.sizes.tolist(), strict=True)
-
-    def interpolated(self, knots: tuple[float, ...]) -> tuple["Schedule", np.ndarray, np.ndarray]:
-        """Give each step a value of its own, between two knots of a piecewise-linear control.
-
-        Returns:
-            The new schedule, and each step's earlier knot and share of the way to the next.
-        """
-        pieces, sizes = self.pieces.repeat(self.counts), self.sizes.repeat(self.counts)
-        order = np.arange(self.steps, dtype=np.int64)
-        taken = order - (self.counts.cumsum() - self.counts).repeat(self.counts)
-        starts, times = self.starts.repeat(self.counts) + taken * sizes, np.array(knots)
-        shares = (starts - times[pieces]) / (times[pieces + 1] - times[pieces])
-        return Schedule(order, np.ones_like(order), sizes, starts, self.steps), pieces, shares
+    legs: np.ndarray
+    clocks: np.ndarray
+    firsts: np.ndarray
+    longest: int
 
 
-def schedules(
-    runs: tuple[Run, ...], knots: tuple[float, ...], longest: int | None
-) -> Iterator[Schedule]:
-    """Yield the steps in order, as schedules of at most ``longest`` steps if that is given."""
-    whole = _whole_schedule(runs, knots)
-    if longest is None or whole.steps <= longest:
-        yield whole
-        return
-    parts, room = [], longest
-    for (piece, count, size), start in zip(whole.runs(), whole.starts.tolist(), strict=True):
-        done = 0
-        while done < count:
-            taken = min(count - done, room)
-            parts.append((piece, taken, size, start + done * size))
-            done, room = done + taken, room - taken
-            if not room:
-                yield Schedule.of(parts)
-                parts, room = [], longest
-    if parts:
-        yield Schedule.of(parts)
+@lru_cache(maxsize=16)
+def schedule(
+    runs: tuple[Run, ...], stops: Stops, weights: Timing, inputs: Timing, stretch: int | None
+) -> Schedule:
+    """Return the legs that lead to ``stops``, in stretches of about ``stretch`` steps if given."""
+    starts, ends, counts, _ = map(np.array, zip(*runs, strict=True))
+    begins, outputs = counts.cumsum() - counts, np.array(stops.steps)
+    parts, last = np.array(stops.parts or np.zeros(len(outputs))), stops.steps[-1]
+    regular = np.arange(0, last, stretch or last + 1)
+    cuts = np.unique(np.concatenate([begins[begins < last], outputs, regular]))
+
+    places = np.concatenate([outputs, cuts[:-1]])
+    order = places.argsort(kind="stable")
+    places, is_output = places[order], order < len(outputs)
+    steps = np.concatenate([parts != 0, np.diff(cuts)])[order]
+    run = np.searchsorted(begins, places, "right") - 1
+    start, size = starts[run], ((ends - starts) / counts)[run]
+    taken, middles = places - begins[run], ((starts + ends) / 2)[run]
+    start[is_output] += (taken * size)[is_output]
+    size[is_output], taken[is_output] = parts, 0
+
+    piece, *piece_clock = weights.place(middles, len(weights.times) - (not weights.linear))
+    held, *input_clock = inputs.place(middles, len(inputs.times))
+    legs = np.stack(Leg(steps, taken, piece, held, np.where(is_output, order, -1)), 1)
+    clocks = np.stack(Clock(start, size, *piece_clock, *input_clock), 1)
+    done = steps.cumsum() - steps
+    firsts = np.zeros(1, np.int64)
+    if stretch:
+        # Outputs that take no step need no stretch of their own at the end.
+        numbers = np.minimum(done, max(steps.sum() - 1, 0)) // stretch
+        firsts = np.unique(numbers, return_index=True)[1]
+    longest = int(np.add.reduceat(steps, firsts).max())
+    return Schedule(legs.astype(np.int64), clocks, np.append(firsts, len(legs)), longest)
 
 
-@lru_cache(maxsize=64)
-def _whole_schedule(runs: tuple[Run, ...], knots: tuple[float, ...]) -> Schedule:
-    inner = knots[1:-1]
-    return Schedule.of(
-        [
-            (bisect_right(inner, (start + end) / 2), steps, (end - start) / steps, start)
-            for start, end, steps, _ in runs
-        ]
-    )
+@lru_cache(maxsize=16)
+def coefficients(method: Method) -> np.ndarray:
+    """Return the nodes and then the rows, each padded to ``MOST_STAGES``."""
+    table = np.zeros((1 + len(method.rows), MOST_STAGES))
+    for line, row in zip(table, (method.nodes, *method.rows), strict=True):
+        line[: len(row)] = row
+    return table

@@ -1,0 +1,81 @@
+"""What the flow kernels are told: a field, its inputs, a method and its steps, in plain terms."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+Row = tuple[float, ...]
+# The start, the end, the number of equal steps between them, and whether the end is a layer's.
+Run = tuple[float, float, int, bool]
+
+
+class Network(NamedTuple):
+    """A field of affine layers with ``σ`` between them, which reads ``[x, u]`` or ``[x, u, t]``.
+
+    Attributes:
+        activation: The name of ``σ``.
+        definition: ``σ`` in torch, for a reverse pass that is itself differentiated.
+        tensors: ``w`` ``(..., K, n_out, n_in)`` and ``b`` ``(..., K, n_out)`` of each layer, then
+            the ``w`` of a linear term, if any. Without knots there is no axis ``K``.
+        squashed: Whether ``σ`` also follows the last layer.
+        knots: The ends of the ``K`` pieces, or ``K`` times to interpolate between if ``linear``.
+    """
+
+    activation: str
+    definition: Callable[[Tensor], Tensor]
+    tensors: tuple[Tensor, ...]
+    squashed: bool = False
+    reads_time: bool = False
+    knots: Row = ()
+    linear: bool = False
+
+    @property
+    def pieces(self) -> int:
+        """The number ``K`` of values that each weight takes."""
+        return max(1, len(self.knots) - (not self.linear))
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The numbers that the first layer reads, then the units of each layer."""
+        return self.tensors[0].shape[-1], *(b.shape[-1] for b in self.tensors[1::2])
+
+    @property
+    def has_skip(self) -> bool:
+        """Whether there is a linear term."""
+        return len(self.tensors) % 2 == 1
+
+
+class Inputs(NamedTuple):
+    """``values`` ``(T, k)`` or ``(T, M, k)``, held from each of ``times`` on or interpolated."""
+
+    values: Tensor
+    times: Row
+    linear: bool
+
+    @property
+    def own(self) -> bool:
+        """Whether each sample has its own values."""
+        return self.values.ndim == 3 and self.values.shape[1] > 1
+
+
+class Method(NamedTuple):
+    """An explicit Runge–Kutta method.
+
+    Attributes:
+        nodes: The share of the step at which each stage reads the field.
+        rows: The weights of the slopes so far in what the next stage reads; last, in the result.
+    """
+
+    nodes: Row
+    rows: tuple[Row, ...]
+
+
+class Stops(NamedTuple):
+    """The outputs: after each of the ordered numbers of ``steps``, and then a step of ``parts``.
+
+    Such a part leads off the path, and no later output depends on it. ``()`` stands for zeros.
+    """
+
+    steps: tuple[int, ...]
+    parts: Row = ()

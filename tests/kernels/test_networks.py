@@ -6,7 +6,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kernode as kn
-
 from kernode.dynamics.runge_kutta import FIXED_STEP_METHODS
 from kernode.kernels.flow import call
 
@@ -67,7 +66,19 @@ TIMES = st.sampled_from(["final", "all", "some", "own"])
     start=st.sampled_from([0.0, 1.0]),
 )
 def test_a_network_matches_torch(
-    activation, dtype, dim, width, depth, options, batch, samples, method, steps, driven, wanted, start
+    activation,
+    dtype,
+    dim,
+    width,
+    depth,
+    options,
+    batch,
+    samples,
+    method,
+    steps,
+    driven,
+    wanted,
+    start,
 ):
     torch.manual_seed(samples)
     signal = signal_for(driven, samples, 2, dtype)

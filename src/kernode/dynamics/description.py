@@ -1,7 +1,6 @@
 """A field and its steps in the plain terms that the kernels read."""
 
 from collections.abc import Sequence
-from functools import cache
 
 import torch
 from torch import Tensor, nn
@@ -117,7 +116,6 @@ def _is_altered(module: nn.Module) -> bool:
     return has_hooks(module) or not _METHODS.isdisjoint(vars(module))
 
 
-@cache
 def _method(name: str) -> kernels.Method:
     method = tableau(name)
     stages = len(method.weights) - method.ends_on_result

@@ -123,8 +123,8 @@ class OutputTimes:
         rows = torch.from_numpy(places.reshape(holding.shape))
         samples = torch.arange(holding.shape[1], device=found.device)
         origin, *others = by_sample[rows.to(found.device), :, samples].unbind(2)
-        starts, sizes = (_stacked([step[field] for step in taken])[rows] for field in (0, 1))
-        shares, state = (self.given - starts) / sizes, origin
+        starts, lengths = _stacked([s.start for s in taken]), _stacked([s.size for s in taken])
+        shares, state = (self.given - starts[rows]) / lengths[rows], origin
         for node, part in zip(nodes[1:].tolist(), others, strict=True):
             rest = torch.from_numpy(nodes[nodes != node])
             weights = ((shares[..., None] - rest) / (node - rest)).prod(-1).to(part)

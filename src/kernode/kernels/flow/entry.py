@@ -47,7 +47,7 @@ def flow_states(
 
 
 def _as_rows(field: Network, inputs: Inputs | None, x: Tensor) -> Tensor:
-    """Return ``x`` with the axes before its samples merged into them, if nothing tells them apart."""
+    """Return ``x`` with its leading axes merged into the samples, if nothing tells them apart."""
     axes = 2 + bool(field.knots)
     batched = any(tensor.ndim > axes - n % 2 for n, tensor in enumerate(field.tensors))
     if x.ndim == 2 or batched or (inputs is not None and inputs.own):

@@ -125,7 +125,12 @@ def reverse_kernel(variant: Variant) -> Callable[..., None]:
     def write(program: Program, first: Value, last: Value, *arrays: Memory) -> None:
         run = Pass(program, variant, Arrays(*arrays))
         tile, sizes, x_grad = run.tile, run.sizes, run.arrays.x_grad
-        adjoint, taped, tiles, groups = tile.states(), program.local(first), sizes.tiles, sizes.groups
+        adjoint, taped, tiles, groups = (
+            tile.states(),
+            program.local(first),
+            sizes.tiles,
+            sizes.groups,
+        )
         for task in program.loop(first, last, plain=True):
             group = task % groups
             total = tile.as_weights(run.arrays.totals) + task * sizes.pieces * sizes.gradient

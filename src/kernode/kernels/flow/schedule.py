@@ -20,7 +20,7 @@ class Leg(NamedTuple):
         slot: The output that the leg gives, after which the state is put back; or else -1.
     """
 
-    count: Any  # type: ignore[assignment]
+    count: Any
     taken: Any
     piece: Any
     input: Any

@@ -21,7 +21,9 @@ class Stepper:
     def __init__(self, program: Program, variant: Variant, arrays: Any) -> None:
         self.program, self.arrays, self.euler = program, arrays, variant.euler
         self.sizes = sizes = arrays.sizes.record(Sizes)
-        self.tile = tile = (SampleTile if variant.dim else UnitTile)(program, variant, sizes, arrays)
+        self.tile = tile = (SampleTile if variant.dim else UnitTile)(
+            program, variant, sizes, arrays
+        )
         self.stages: Index = 1 if self.euler else sizes.stages
         self.slopes = tile.states(1 if self.euler else MOST_STAGES + 1)
         self.read = tile.states()
@@ -54,7 +56,7 @@ class Stepper:
     def take_stages(
         self, x: Memory, step: Index, first: Index, last: Index, taped: Memory | None = None
     ) -> None:
-        """Emit stages of a step from ``x``. Each starts from ``read``, and leaves the next there."""
+        """Emit stages of a step from ``x``. Each reads ``read``, and leaves the next one there."""
         for stage in self.program.loop(first, last, plain=True):
             self.evaluate(stage, self.read, step, taped)
             weights = self.arrays.method + (stage + 1) * MOST_STAGES

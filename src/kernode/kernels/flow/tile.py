@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from kernode.kernels.activations import SIMD_ACTIVATIONS
-from kernode.kernels.flow.layout import WIDE_REGISTERS, Sizes, Variant
 from kernode.kernels.cost import REGISTER_BYTES
+from kernode.kernels.flow.layout import WIDE_REGISTERS, Sizes, Variant
 from kernode.kernels.simd import Index, Memory, Program, Value
 
 

@@ -71,8 +71,8 @@ class UnitTile(Tile):
                     memos[row] = self.activation.memo(program, z, value)
         self.copy(slope, self._wide(units + sizes.result))
         with program.when(sizes.skip > 0):
-            for row in self.rows():
-                slope[row] += self._wide(units + sizes.skip)[row]
+            for part in self.rows():
+                slope[part] += self._wide(units + sizes.skip)[part]
 
     def pull(
         self, x_grad: Memory, slope_grad: Memory, moment: Moment, entry: Value, total: Memory
@@ -125,7 +125,9 @@ class UnitTile(Tile):
         for inner, outer in self._inputs(moment):
             read[inner] = before = values[outer]
             with self.program.when(sizes.inputs_linear > 0):
-                read[inner] = (values[outer + sizes.input_stride] - before).fma(moment.share, before)
+                read[inner] = (values[outer + sizes.input_stride] - before).fma(
+                    moment.share, before
+                )
         with self.program.when(sizes.reads_time > 0):
             for sample in self._loop(self.valid):
                 read[sample * sizes.stride + sizes.dim + sizes.inputs] = moment.time
@@ -145,7 +147,9 @@ class UnitTile(Tile):
         sizes = self.sizes
         for index in self._loop(sizes.inputs):
             for sample in self._loop(self.valid):
-                row = moment.input * sizes.input_stride + (self.sample + sample) * sizes.sample_stride
+                row = (
+                    moment.input * sizes.input_stride + (self.sample + sample) * sizes.sample_stride
+                )
                 yield sample * sizes.stride + sizes.dim + index, row + index
 
     def _coordinates(self) -> Iterator[tuple[Value, Value]]:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from kernode.app import defaults, fields, sizes
 from kernode.app.schema import Config, keys
+from kernode.app.summary import some
 from kernode.data import Scaler, constant_columns
 from kernode.errors import DataError
 from kernode.training.readout import least_squares
@@ -52,11 +53,11 @@ def fit_encoder(config: Config, names: Sequence[str], x: Tensor, y: Tensor) -> E
     constant = constant_columns(x)
     if len(constant) == len(names):
         raise DataError(
-            f"Every input ({', '.join(names)}) is constant over the training rows, so there is "
+            f"Every input ({some(names)}) is constant over the training rows, so there is "
             "nothing to learn from. Choose other data.inputs."
         )
     if constant:
-        log.warning("Ignoring the constant inputs: %s.", ", ".join(names[i] for i in constant))
+        log.warning("Ignoring the constant inputs: %s.", some([names[i] for i in constant]))
     scaler = fit_scaler(x, config.data.scale)
     varying = [index for index in range(len(names)) if index not in constant]
     lift = torch.eye(len(names)).to(x)[:, varying]

@@ -1,15 +1,25 @@
-"""The defaults that ``null`` stood for in version 1 of ``run.json``. They never change."""
+"""What an older ``run.json`` meant by a ``null``, or by a key that it lacks. It never changes."""
 
 import math
+from collections.abc import Collection
 
 from kernode.app.schema import Config
 
 _PAPER = ("micro", "meanfield")
 _LOSS = {"meanfield": "absolute", "classify": "cross_entropy", "transport": "w2"}
+# The values of later keys under which a run behaves as it did before they existed.
+_BEFORE = {"data.gaps": "drop", "data.row_numbers": True, "data.remember": False}
+
+
+def add_keys(config: Config, stored: Collection[str]) -> None:
+    """Set the dotted keys that are not among those ``stored``."""
+    for name, value in _BEFORE.items():
+        if name not in stored:
+            config.put(name, value)
 
 
 def upgrade(config: Config) -> None:
-    """Fill in what does not depend on the data."""
+    """Fill in what version 1 left open, and does not depend on the data."""
     model, on_grid = config.model, config.model.name == "meanfield"
     if config.loss.name == "auto":
         config.loss.name = _LOSS.get(config.task, "squared")

@@ -72,7 +72,7 @@ def save_used(folder: Path, config: Config) -> None:
 
 
 def load_config(folder: Path) -> Config:
-    """Read ``run.json``; keys that a later release added take their defaults."""
+    """Read ``run.json``; keys that a later release added change nothing in the run."""
     if not (folder / CONFIG_FILE).is_file():
         raise DataError(
             f"{folder} holds no {CONFIG_FILE}, so there is nothing to resume. Give the folder of "
@@ -87,6 +87,7 @@ def load_config(folder: Path) -> Config:
         raise DataError(f"Cannot use {folder / CONFIG_FILE}: {cause}. Upgrade kernode.") from error
     assert isinstance(config, Config)
     config.stored_version = stored["format_version"]
+    migration.add_keys(config, flatten(stored["config"]))
     if settled:
         config.fixed = frozenset(flatten(stored["config"]))
     if config.stored_version == 1:

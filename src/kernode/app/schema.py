@@ -143,6 +143,12 @@ class DataConfig:
     inputs: list[str] | None = key(COLUMNS)
     targets: list[str] | None = key(COLUMNS)
     label: str | None = None
+    exclude: list[str] = key(default=[])
+    categories: list[str] = key(default=[])
+    text: bool = False
+    row_numbers: bool = False
+    gaps: str | None = key(among=("fill", "drop"))
+    remember: bool = True
     test_fraction: float = key(FRACTION, default=0.2)
     source: str | None = None
     target: str | None = None

@@ -8,6 +8,7 @@ from omegaconf import OmegaConf
 
 from kernode.app import run_folder
 
+_NAMES_SHOWN = 20
 _NOT_FIGURES = ("format_version", "seed")
 _SWEEP_FIGURES = (
     "loss",
@@ -16,6 +17,10 @@ _SWEEP_FIGURES = (
     "train_rmse",
     "test_rmse",
     "test_accuracy",
+    "rmse",
+    "accuracy",
+    "w1",
+    "holdout_w1",
     "w2",
     "terminal_error",
     "seconds",
@@ -38,7 +43,29 @@ def describe(results: dict[str, Any]) -> str:
     if "paper" in results:
         rows = [[row["figure"], row["kernode"], row["paper"]] for row in results["paper"]]
         text += "\n\n" + table([["figure", "kernode", "paper"], *rows])
-    return text + "\n"
+    return "\n".join([text, *_unused(results), ""])
+
+
+def _unused(results: dict[str, Any]) -> list[str]:
+    """Say what of the table the figures do not rest on."""
+    left_out = results.get("left_out", [])
+    usable, others = (
+        [f"{entry['column']} ({entry['holds']})" for entry in left_out if entry["usable"] == wanted]
+        for wanted in (True, False)
+    )
+    others += [f"{name} (row numbers)" for name in results.get("ignored_inputs", [])]
+    lines = [
+        ("Left out: {}. Set data.text=true to use them.", usable),
+        ("Not used: {}.", others),
+        ("Classes lost with the dropped rows: {}.", results.get("lost_classes")),
+    ]
+    return [f"\n{line.format(some(names))}" for line, names in lines if names]
+
+
+def some(names: Sequence[str]) -> str:
+    """List the first names, and count the others."""
+    more = len(names) - _NAMES_SHOWN
+    return ", ".join(names[:_NAMES_SHOWN]) + f" and {more:,} more" * (more > 0)
 
 
 def table(rows: Sequence[Sequence[Any]]) -> str:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from kernode.app.schema import DataConfig, keys
+from kernode.app.summary import some
 from kernode.data import Table, builtin_table, read_table
 from kernode.errors import DataError, InputError
 
@@ -63,7 +64,7 @@ def input_columns(table: Table, names: Sequence[str] | None, outputs: Sequence[s
         names = [name for name in table.numeric_columns() if name not in outputs]
         if not names:
             raise DataError(f"{table.path} has no numeric column to use as input. Set data.inputs.")
-        log.info("Inputs: %s.", ", ".join(names))
+        log.info("Inputs: %s.", some(names))
     inputs = columns(table, "data.inputs", names)
     if both := [name for name in inputs if name in outputs]:
         raise InputError(f"{both[0]!r} is both an input and an output. Take it out of data.inputs.")

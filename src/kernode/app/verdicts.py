@@ -44,3 +44,9 @@ def warn_if_worse(
             "Warning: %s is %.4g, worse than the baseline: %s has %.4g. %s",
             *(name, ours, rival, theirs, advice),
         )
+
+
+def root_mean_square(errors: Tensor) -> Tensor:
+    """Reduce the first axis, without overflow."""
+    largest = errors.abs().amax(0).clamp_min(torch.finfo(errors.dtype).tiny)
+    return largest * (errors / largest).square().mean(0).sqrt()

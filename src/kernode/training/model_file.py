@@ -1,6 +1,6 @@
 """``model.pt``: a versioned dictionary of tensors and primitives, which runs no code."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -33,8 +33,13 @@ class Storable(Protocol):
         """Build the model from its entries, on the CPU."""
 
 
-def save(model: Storable, path: str | PathLike[str]) -> None:
-    """Write a model, such as a ``Predictor``, atomically."""
+def save(
+    model: Storable, path: str | PathLike[str], *, reading: Mapping[str, Any] | None = None
+) -> None:
+    """Write a model, such as a ``Predictor``, atomically.
+
+    ``reading`` is the training table's ``options``, which come back as ``load(path).reading``.
+    """
     kinds = {name: kind for kind, name in KINDS.items()}
     names = (f"{base.__module__}.{base.__name__}" for base in type(model).__mro__)
     kind = next((kinds[name] for name in names if name in kinds), None)
@@ -42,6 +47,8 @@ def save(model: Storable, path: str | PathLike[str]) -> None:
         raise InputError(f"A {type(model).__name__} cannot be saved. Wrap it in a Predictor.")
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "kernode_version": __version__}
     payload = {**model.stored(), **header, "kind": kind}
+    if reading := reading or getattr(model, "reading", None):
+        payload["reading"] = dict(reading)
     with atomic_write(Path(path)) as file:
         torch.save(payload, file)
 
@@ -85,6 +92,7 @@ def load(
     restored = getattr(import_module(module), name).restored
     try:
         model = restored(payload, OwnCode(file, activation, field))
+        model.reading = dict(payload.get("reading", {}))
     except (LookupError, TypeError, AttributeError, RuntimeError) as error:
         raise DataError(f"{file} is damaged ({error!r}). Restore it, or train again.") from error
     return model.to(device).eval()

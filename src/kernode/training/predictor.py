@@ -1,6 +1,6 @@
 """A trained flow together with the scaling and read-out around it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain
 from typing import Any, Self
 
@@ -11,6 +11,7 @@ from kernode.dynamics import MLPField, NeuralODE, ResNet, VectorField
 from kernode.dynamics.holder import as_float_tensor
 from kernode.errors import InputError
 from kernode.numerics import widened, without_autocast
+from kernode.training.features import Cells, Column, Features
 from kernode.training.readout import Readout
 from kernode.training.stored_fields import OwnCode, restore_flow, store_flow
 
@@ -22,6 +23,8 @@ class Predictor(nn.Module):
 
     It computes ``flow((x - mean) / scale @ lift) @ weight + bias`` in its own dtype, float32 at
     the least, and returns the dtype of ``x``. Class scores are logits, in the order of ``classes``.
+    With ``features``, ``x`` passes through them first, and they take the place of the inputs in
+    the shapes below. ``read`` turns a table into ``x``.
 
     Args:
         flow: The model, with one control or any other field.
@@ -33,6 +36,7 @@ class Predictor(nn.Module):
         lift: ``(len(inputs), d)``, which pads or projects; the identity if not given.
         weight: The read-out ``(d, k)``; the identity if not given.
         bias: ``(k,)``; zero if not given.
+        features: How categories, dates and gaps become numbers.
 
     Example:
         >>> from kernode import ConstantControl, VectorField
@@ -46,6 +50,9 @@ class Predictor(nn.Module):
     lift: Tensor
     weight: Tensor
     bias: Tensor
+    features: Features | None = None
+    #: The options of ``read_table`` under which the training table was read.
+    reading: Mapping[str, Any] = {}
 
     def __init__(
         self,
@@ -59,11 +66,15 @@ class Predictor(nn.Module):
         lift: Tensor | None = None,
         weight: Tensor | None = None,
         bias: Tensor | None = None,
+        features: Features | None = None,
     ) -> None:
         super().__init__()
-        self.flow = flow
+        self.flow, self.features = flow, features
         self.inputs, self.outputs, self.classes = list(inputs), list(outputs), list(classes)
-        columns, width, field = len(inputs), len(classes or outputs), flow.field
+        if features and [column.name for column in features.columns] != self.inputs:
+            raise InputError(f"features must have one column for each of {self.inputs}, in order.")
+        columns = len(features.names if features else inputs)
+        width, field = len(classes or outputs), flow.field
         if isinstance(field, VectorField):
             dim, device = field.control.dim, field.control(flow.t_start)[0].device
         else:
@@ -84,6 +95,11 @@ class Predictor(nn.Module):
                 )
             self.register_buffer(name, tensor.detach().to(device, torch.float64, copy=True))
 
+    def read(self, table: Cells, names: Sequence[str] | None = None) -> Tensor:
+        """Return ``x`` ``(rows, len(inputs))`` from a table; ``names`` stand for the inputs."""
+        features = self.features or Features([Column(name) for name in self.inputs])
+        return features.read(table, names)
+
     def encode(self, x: Tensor) -> Tensor:
         """Return the flow's initial state ``(M, d)`` for rows in the data's units."""
         x = as_float_tensor("x", x)
@@ -94,7 +110,8 @@ class Predictor(nn.Module):
             )
         mean = widened(self.mean)
         with without_autocast(mean.device):
-            return self._for_field((x.to(mean) - mean) / self.scale @ widened(self.lift))
+            x = self.features(x.to(mean)) if self.features else x.to(mean)
+            return self._for_field((x - mean) / self.scale @ widened(self.lift))
 
     def decode(self, state: Tensor) -> Tensor:
         """Return the outputs ``(..., M, k)`` for states ``(..., M, d)``."""
@@ -106,18 +123,21 @@ class Predictor(nn.Module):
 
     def stored(self) -> dict[str, Any]:
         """Return the entries of ``model.pt``."""
-        probe = torch.linspace(-1, 1, 7 * len(self.inputs), dtype=torch.float64).view(7, -1)
+        probe = torch.linspace(-1, 1, 7 * len(self.mean), dtype=torch.float64).view(7, -1)
         return {
             **store_flow(self.flow, self._for_field(probe.to(self.lift) @ self.lift)),
             **{name: getattr(self, name) for name in ("inputs", "outputs", "classes")},
             **{name: getattr(self, name).detach().cpu().clone() for name in _AFFINE_PARTS},
+            **({"columns": self.features.stored()} if self.features else {}),
         }
 
     @classmethod
     def restored(cls, stored: dict[str, Any], code: OwnCode) -> Self:
         """Undo ``stored``."""
         names = stored["inputs"], stored["outputs"], stored["classes"]
-        return cls(restore_flow(stored, code), *names, **{n: stored[n] for n in _AFFINE_PARTS})
+        features = Features.restored(stored["columns"]) if "columns" in stored else None
+        parts = {name: stored[name] for name in _AFFINE_PARTS}
+        return cls(restore_flow(stored, code), *names, **parts, features=features)
 
     def _for_field(self, state: Tensor) -> Tensor:
         """Convert to the dtype of a user's module, which need not follow its input as ours do."""

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kernode.app import components, encoding, fitting, flows, sizes, tables
+from kernode.app import components, encoding, fitting, flows, samples, sizes, tables
 from kernode.app.figures.supervised import draw_confusion, draw_regions, draw_trajectories
 from kernode.app.run import Run
 from kernode.app.schema import Config
@@ -24,8 +24,8 @@ MOST_CLASSES = 1000
 
 
 def reads(config: Config) -> set[str]:
-    own = {"dtype", "data.label", "data.test_fraction", "model.ridge"}
-    return own | tables.TABLE_KEYS | encoding.KEYS | fitting.reads(config)
+    own = {"dtype", "data.label", "model.ridge"}
+    return own | samples.KEYS | encoding.KEYS | fitting.reads(config)
 
 
 def execute(run: Run) -> dict[str, Any]:
@@ -34,20 +34,21 @@ def execute(run: Run) -> dict[str, Any]:
     with tables.open_table(config.data) as table:
         named = None if config.data.label is None else [config.data.label]
         [label] = tables.columns(table, "data.label=COLUMN", named)
-        inputs = tables.input_columns(table, config.data.inputs, [label])
-        x, names = table.numbers(inputs), table.labels(label)
-    unlabelled = torch.tensor([name is None for name in names], dtype=torch.bool)
-    kept = tables.complete_rows(table, x.isnan().any(1) | unlabelled, fewest=2)
-    row_names = [str(names[row]) for row in kept.tolist()]
-    classes = _classes(row_names, label)
-    number = {name: index for index, name in enumerate(classes)}
-    x, labels = x[kept], torch.tensor([number[name] for name in row_names])
-    run.depends_on(x, labels)
-    train, test = split_rows(len(x), config.data.test_fraction, config.seed, labels)
-    x, labels = x.to(run.device), labels.to(run.device)
+        names = table.labels(label)
+        unlabelled = torch.tensor([name is None for name in names], dtype=torch.bool)
+        chosen = samples.select(config, table, [label], unlabelled)
+        lost = samples.lost_classes(chosen, names)
+        row_names = [str(names[row]) for row in chosen.kept.tolist()]
+        classes = _classes(row_names, label)
+        number = {name: index for index, name in enumerate(classes)}
+        labels = torch.tensor([number[name] for name in row_names])
+        train, test = split_rows(len(labels), config.data.test_fraction, config.seed, labels)
+        features, values = chosen.encode(config, train)
+    run.depends_on(values, labels)
+    x, labels = features(values).to(run.device), labels.to(run.device)
 
     members = torch.nn.functional.one_hot(labels[train], len(classes)).to(x)
-    encoder = encoding.fit_encoder(config, inputs, x[train], members)
+    encoder = encoding.fit_encoder(config, features.names, x[train], members)
     initial = encoder(x[train]).to(run.dtype)
     sizes.check_paths(config, initial[:100].numel())
     criterion = Classification(labels[train], len(classes), config.model.ridge or 0.0)
@@ -67,14 +68,14 @@ def execute(run: Run) -> dict[str, Any]:
         figures["readout"], readout = _best_readout(criterion, mover(initial))
         model = Predictor(
             mover,
-            inputs,
+            features.names,
             [label],
             classes,
             weight=readout.weight,
             bias=readout.bias[0],
             **encoder.parts(),
         )
-        save(model, run.folder / "model.pt")
+        save(samples.for_columns(model, features), run.folder / "model.pt", reading=table.options)
         predicted = model(x).argmax(1)
         shown, rows = ("test", test) if len(test) else ("train", train)
         pairs = labels[rows] * len(classes) + predicted[rows]
@@ -88,7 +89,7 @@ def execute(run: Run) -> dict[str, Any]:
     guessed = float((labels[rows] != labels[train].bincount().argmax()).double().mean())
     missed, advice = 1 - figures[f"{shown}_accuracy"], "Train longer, or check the inputs."
     warn_if_worse(f"the {shown} error rate", missed, "the commonest class", guessed, advice)
-    figures.update(rows_used=len(x), rows_dropped=len(table) - len(x), inputs=inputs)
+    figures.update(chosen.results(features), lost_classes=lost)
     return {**figures, "classes": classes, "confusion": confusion}
 
 

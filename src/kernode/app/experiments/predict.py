@@ -2,17 +2,24 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
-from kernode.app import catalogue, components, fields, tables
+from kernode.app import catalogue, components, fields, recall, tables
+from kernode.app.predictions import input_columns, write_predictions
 from kernode.app.run import Run
-from kernode.app.schema import Config
+from kernode.app.schema import Config, DataConfig
+from kernode.app.summary import some
 from kernode.app.validation import check_own_keys
-from kernode.data import Table, write_csv
-from kernode.errors import DataError, DivergenceError, InputError
+from kernode.app.verdicts import root_mean_square
+from kernode.data import Table
+from kernode.errors import DataError, InputError
 from kernode.training import Predictor, load
+from kernode.training.features import UNSEEN
 
 log = logging.getLogger(__name__)
 _ROWS_AT_ONCE = 65_536
@@ -32,7 +39,11 @@ def _kinds() -> dict[str, Kind]:
 
 
 def reads(config: Config) -> set[str]:
-    own = tables.TABLE_KEYS | {"checkpoint", "model.activation", "model.field"}
+    own = (
+        tables.TABLE_KEYS
+        | recall.KEYS
+        | {"checkpoint", "data.gaps", "model.activation", "model.field"}
+    )
     return own.union(*(kind.reads for kind in _kinds().values()))
 
 
@@ -48,62 +59,94 @@ def execute(run: Run) -> dict[str, Any]:
     for experiment, kind in _kinds().items():
         if isinstance(model, kind.model):
             check_own_keys(config, catalogue.module("experiment", experiment))
-            return kind.apply(run, model)
-    with tables.open_table(config.data) as table:
-        x = table.numbers(_input_columns(table, model, config.data.inputs))
-        echoed = [table.text(column) for column in table.columns]
-
-    missing = x.isnan().any(1)
+            return recall.as_in_training(config.data, model, partial(kind.apply, run, model))
+    table, columns, x = recall.as_in_training(config.data, model, lambda: _read(config.data, model))
+    x, missing, counts = _settle_gaps(config.data, table, model, columns, x)
     with torch.no_grad():
         outputs = x.new_full((len(x), len(model.classes or model.outputs)), torch.nan)
         outputs[~missing] = torch.cat([model(rows) for rows in x[~missing].split(_ROWS_AT_ONCE)])
-    diverged = ~missing & ~outputs.isfinite().all(1)
-    outputs[diverged] = torch.nan
     names = [f"predicted_{output}" for output in model.outputs]
-    cells: list[list[Any]] = outputs.tolist()
-    if model.classes:
-        names += [f"probability_{name}" for name in model.classes]
-        known = (~missing & ~diverged).tolist()
-        scored = zip(known, outputs.argmax(1).tolist(), outputs.softmax(1).tolist(), strict=True)
-        cells = [
-            [model.classes[best] if found else None, *shares] for found, best, shares in scored
-        ]
-    while set(names) & set(table.columns):
-        names = [f"new_{name}" for name in names]
-    file = run.folder / "predictions.csv"
-    rows = ([*given, *new] for *given, new in zip(*echoed, cells, strict=True))
-    write_csv(file, [*table.columns, *names], rows)
+    written = write_predictions(run, table, names, outputs, missing, model.classes)
+    return written | counts | _scores(table, model, outputs, columns)
 
-    log.info("Wrote %d rows to %s.", len(x), file)
-    if missing.any():
+
+def _read(data: DataConfig, model: Predictor) -> tuple[Table, list[str], Tensor]:
+    with tables.open_table(data) as table:
+        known = model.features.columns if model.features else ()
+        ignored = [column.name for column in known if column.kind == "ignored"]
+        columns = input_columns(table, model.inputs, data.inputs, ignored)
+        return table, columns, model.read(table, columns)
+
+
+def _settle_gaps(
+    data: DataConfig, table: Table, model: Predictor, columns: Sequence[str], x: Tensor
+) -> tuple[Tensor, Tensor, dict[str, int]]:
+    """Return the values, the rows that get no prediction, and counts of those with a stand-in."""
+    gaps, features = x.isnan(), model.features
+    if features is None:
+        if data.gaps == "fill":
+            raise InputError("This model stores no fillings. Drop data.gaps=fill, or train again.")
+        return x, gaps.any(1), {}
+    used = [column.kind != "ignored" for column in features.columns]
+    refused = [data.gaps == "drop" or not (c.gaps or data.gaps) for c in features.columns]
+    empty = gaps[:, used].all(1)
+    missing = empty | gaps[:, refused].any(1)
+    if data.gaps is None and (missing & ~empty).any():
+        log.info("Training saw no gaps in some columns that have them. data.gaps=fill fills those.")
+    if (filled := gaps.any(1) & ~missing).any():
+        log.warning("Filled gaps from the training rows (%s).", tables.name_lines(table, filled))
+    coded = torch.tensor([column.kind == "category" for column in features.columns])
+    unseen = (x == UNSEEN) & coded & ~missing[:, None]
+    for index in unseen.any(0).nonzero().flatten().tolist():
+        labels, rows = table.labels(columns[index]), unseen[:, index].nonzero().flatten().tolist()
         log.warning(
-            "Rows with a missing input have no prediction (%s).", tables.name_lines(table, missing)
+            "Warning: the model does not know these values of %s, which count as the average "
+            "category: %s (%s).",
+            columns[index],
+            some(list(dict.fromkeys(repr(labels[row]) for row in rows))),
+            tables.name_lines(table, unseen[:, index]),
         )
-    if diverged.any():
-        raise DivergenceError(
-            f"The flow diverged for {int(diverged.sum())} rows of {table.path} "
-            f"({tables.name_lines(table, diverged)}), which have no prediction in {file}. Check "
-            "that their units are those of the training data."
-        )
-    return {"rows_used": int((~missing).sum()), "rows_missing": int(missing.sum())}
+    counts = {"rows_filled": int(filled.sum()), "rows_unseen": int(unseen.any(1).sum())}
+    return features.filled(x), missing, counts
 
 
-def _input_columns(table: Table, model: Predictor, named: Sequence[str] | None) -> list[str]:
-    wanted = len(model.inputs)
-    if named is None and not table.has_header and len(table.columns) == wanted:
-        log.info("The table has no header, so its columns are taken as %s.", model.inputs)
-        return list(table.columns)
-    remedy = (
-        f"The model takes {model.inputs}; data.inputs names {wanted} columns to stand for them."
-    )
-    if named is not None and len(named) != wanted:
-        raise InputError(f"data.inputs has {len(named)} columns. {remedy}")
-    # A column that the model knows as "1" must not silently become the second column.
-    if named is None and table.has_header:
-        for name in model.inputs:
-            if name.isdecimal() and name not in table.columns:
-                raise DataError(f"{table.path} has no column {name!r}. {remedy}")
+def _scores(
+    table: Table, model: Predictor, outputs: Tensor, inputs: Sequence[str]
+) -> dict[str, Any]:
+    """Score the predictions against those of the model's targets that the table has."""
+    found = {}
+    for index, name in enumerate(model.outputs):
+        # A position that stood for the target in a table without a header means nothing here.
+        with suppress(DataError):
+            if (column := table.resolve(name)) not in inputs and (
+                column == name or not name.isdecimal()
+            ):
+                found[index] = column
+    if not found:
+        return {}
+    predicted = ~outputs.isnan().any(1)
+    if model.classes:
+        pairs = zip(
+            table.labels(found[0]), outputs.argmax(1).tolist(), predicted.tolist(), strict=True
+        )
+        known = [(label, model.classes[best]) for label, best, ok in pairs if ok and label]
+        if strange := sorted({str(label) for label, _ in known} - set(model.classes)):
+            log.warning(
+                "Warning: the model lacks these classes, which count as errors: %s.", some(strange)
+            )
+        hits = sum(label == guess for label, guess in known)
+        return {"rows_scored": len(known), "accuracy": hits / len(known)} if known else {}
     try:
-        return tables.columns(table, "data.inputs", named or model.inputs)
+        errors = outputs[:, list(found)] - table.numbers(list(found.values()))
     except DataError as error:
-        raise DataError(f"{error} {remedy}") from error
+        log.warning("The predictions are not scored. %s", error)
+        return {}
+    errors = errors[~errors.isnan().any(1)]
+    if not len(errors):
+        return {}
+    return {
+        "rows_scored": len(errors),
+        "rmse": float(root_mean_square(errors.flatten())),
+        "rmse_by_target": root_mean_square(errors),
+        "targets": list(found.values()),
+    }

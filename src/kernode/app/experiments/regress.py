@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kernode.app import components, encoding, fitting, flows, tables
+from kernode.app import components, encoding, fitting, flows, samples, tables
 from kernode.app.figures.supervised import draw_fit
 from kernode.app.run import Run
 from kernode.app.schema import Config
-from kernode.app.verdicts import warn_if_worse
+from kernode.app.verdicts import root_mean_square, warn_if_worse
 from kernode.data import constant_columns, split_rows
 from kernode.errors import InputError
 from kernode.training import FlowObjective, Predictor, Regression, save
@@ -20,8 +20,8 @@ log = logging.getLogger(__name__)
 
 
 def reads(config: Config) -> set[str]:
-    own = {"dtype", "data.targets", "data.test_fraction", "model.ridge", "model.readout"}
-    return own | tables.TABLE_KEYS | encoding.KEYS | fitting.reads(config)
+    own = {"dtype", "data.targets", "model.ridge", "model.readout"}
+    return own | samples.KEYS | encoding.KEYS | fitting.reads(config)
 
 
 def execute(run: Run) -> dict[str, Any]:
@@ -34,18 +34,19 @@ def execute(run: Run) -> dict[str, Any]:
     ell = components.pointwise_loss(config)
     with tables.open_table(config.data) as table:
         targets = tables.columns(table, "data.targets=[COLUMN,...]", config.data.targets)
-        inputs = tables.input_columns(table, config.data.inputs, targets)
-        values = table.numbers([*inputs, *targets])
-    values = values[tables.complete_rows(table, values.isnan().any(1), fewest=2)]
-    run.depends_on(values)
-    x, y = values.to(run.device).split([len(inputs), len(targets)], dim=1)
-    train, test = split_rows(len(x), config.data.test_fraction, config.seed)
+        y = table.numbers(targets)
+        chosen = samples.select(config, table, targets, y.isnan().any(1))
+        train, test = split_rows(len(chosen.kept), config.data.test_fraction, config.seed)
+        features, values = chosen.encode(config, train)
+    y = y[chosen.kept]
+    run.depends_on(torch.cat([values, y], 1))
+    x, y = features(values).to(run.device), y.to(run.device)
     for index in constant_columns(y[train]):
         log.warning("The target %s is constant over the training rows.", targets[index])
 
     scaler = encoding.fit_scaler(y[train], config.data.scale)
     goal = scaler(y[train])
-    encoder = encoding.fit_encoder(config, inputs, x[train], goal)
+    encoder = encoding.fit_encoder(config, features.names, x[train], goal)
     initial = encoder(x[train]).to(run.dtype)
     criterion = Regression(
         goal.to(initial), ell, config.model.ridge if _reads_out(config, initial, goal) else None
@@ -58,26 +59,26 @@ def execute(run: Run) -> dict[str, Any]:
         readout = criterion.fit(objective.final(result.x[None])[0])
         model = Predictor(
             flows.particle_flow(run).model(space, result.x),
-            inputs,
+            features.names,
             targets,
             weight=readout.weight * scaler.scale,
             bias=scaler.inverse(readout.bias)[0],
             **encoder.parts(),
         )
-        save(model, run.folder / "model.pt")
+        save(samples.for_columns(model, features), run.folder / "model.pt", reading=table.options)
         predicted = model(x)
         linear = scaler.inverse(
             least_squares(encoder.scaler(x[train]), goal, 1e-12).apply(encoder.scaler(x))
         )
         run.figure("fit", draw_fit, model, x, y, {"train": train, "test": test})
-    figures.update(
-        rows_used=len(x), rows_dropped=len(table) - len(x), inputs=inputs, targets=targets
-    )
+    figures.update(chosen.results(features), targets=targets)
     for name, rows in (("train", train), ("test", test)):
         if len(rows):
-            figures[f"{name}_rmse"] = float(_rms((predicted - y)[rows].flatten()))
-            figures[f"{name}_rmse_by_target"] = _rms((predicted - y)[rows])
-            figures[f"least_squares_{name}_rmse"] = float(_rms((linear - y)[rows].flatten()))
+            figures[f"{name}_rmse"] = float(root_mean_square((predicted - y)[rows].flatten()))
+            figures[f"{name}_rmse_by_target"] = root_mean_square((predicted - y)[rows])
+            figures[f"least_squares_{name}_rmse"] = float(
+                root_mean_square((linear - y)[rows].flatten())
+            )
     score = "test_rmse" if len(test) else "train_rmse"
     rival, tie = figures[f"least_squares_{score}"], 1e-5 * float(scaler.scale.max())
     advice = "The relation may be linear; if not, train longer or with another trainer."
@@ -95,8 +96,3 @@ def _reads_out(config: Config, initial: Tensor, goal: Tensor) -> bool:
         linear = model.activation == "identity" and model.field == "layer"
         model.readout = "none" if alone and linear else "linear"
     return model.readout == "linear"
-
-
-def _rms(errors: Tensor) -> Tensor:
-    largest = errors.abs().amax(0).clamp_min(torch.finfo(errors.dtype).tiny)
-    return largest * (errors / largest).square().mean(0).sqrt()

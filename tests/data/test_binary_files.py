@@ -155,9 +155,9 @@ def test_content_tells_the_format_and_damage_is_reported(tmp_path, read, name):
         read(content[:-10])
 
 
-@pytest.mark.parametrize(("name", "module"), [("a.xlsx", "openpyxl"), ("a.parquet", "pyarrow")])
-def test_a_missing_extra_says_how_to_install_it(tmp_path, monkeypatch, name, module):
+def test_a_missing_extra_says_how_to_install_it(tmp_path, monkeypatch):
+    name = "a.xlsx"
     SAVERS[name](tmp_path / name)
-    monkeypatch.setitem(sys.modules, module, None)
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(DataError, match=r'pip install "\.\[tables\]"'):
         read_table(tmp_path / name)

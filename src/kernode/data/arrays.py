@@ -1,29 +1,17 @@
 """Read NumPy and Parquet files, whose columns come with their types. Nothing is unpickled."""
 
-import importlib
-import io
 import math
 import zipfile
 from pathlib import Path
-from types import ModuleType
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet
 
 from kernode.data import limits
-from kernode.data.grid import Grid, list_some, quote
+from kernode.data.grid import Column, Grid, as_text, list_some, quote
 from kernode.errors import DataError
-
-
-def import_extra(path: Path, module: str) -> ModuleType:
-    """Import a library of the ``tables`` extra, or say how to get it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError as error:
-        raise DataError(
-            f"Reading {path} needs {module.partition('.')[0]}. Run "
-            '`pip install ".[tables]"` in the kernode checkout, or save the file as CSV.'
-        ) from error
 
 
 def choose_part(path: Path, what: str, names: list[str], wanted: str | int) -> str:
@@ -69,7 +57,7 @@ def read_npz(
         notes.append(
             f"{path}: read the arrays {list_some(names)} as columns; data.sheet picks just one."
         )
-        return Grid.from_arrays(columns, titles)
+        return Grid(columns, titles)
     shapes = [f"{name} {array.shape}" for name, array in zip(names, arrays, strict=True)]
     raise DataError(
         f"{path} holds several arrays: {list_some(shapes, 20)}. Pick one, as in "
@@ -96,52 +84,47 @@ def _load(path: Path, file: IO[bytes]) -> np.ndarray:
 def _to_grid(path: Path, array: np.ndarray) -> Grid:
     names = array.dtype.names
     if names and all(array[name].ndim == 1 for name in names):
-        return Grid.from_arrays([_column(path, array[name]) for name in names], list(names))
+        return Grid([_column(path, array[name]) for name in names], list(names))
     if names or array.ndim not in (1, 2):
         raise DataError(
             f"{path} holds an array of shape {array.shape} and type {array.dtype}. Reshape it to "
             "(rows,) or (rows, columns)."
         )
-    array = _column(path, array)
-    return Grid.from_arrays(list(array.T) if array.ndim == 2 else [array], None)
+    return Grid([_column(path, part) for part in (array.T if array.ndim == 2 else [array])], None)
 
 
-def _column(path: Path, array: np.ndarray) -> np.ndarray:
-    if array.dtype.kind in "fiuU":
-        return array
+def _column(path: Path, array: np.ndarray) -> Column:
     if array.dtype.kind == "S":
-        return np.strings.decode(array, "utf-8")
-    if array.dtype.kind in "bMm":
-        return array.astype(str)
+        return Column.of(np.strings.decode(array, "utf-8"))
+    if array.dtype.kind in "fiuUbMm":
+        return Column.of(array.astype(str) if array.dtype.kind in "bMm" else array)
     raise DataError(f"{path} holds values of type {array.dtype}. Save real numbers or text.")
 
 
 def read_parquet(path: Path, data: bytes) -> Grid:
     """Read a Parquet file, marking the columns that pandas stored as its index."""
-    arrow = import_extra(path, "pyarrow")
-    file = import_extra(path, "pyarrow.parquet").ParquetFile(io.BytesIO(data))
+    file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
     limits.check_size(path, file.metadata.num_rows, file.metadata.num_columns)
     table = file.read(use_threads=False)
-    names = table.column_names
-    grid = Grid.from_arrays([_from_arrow(arrow, column) for column in table.columns], names)
     index = (table.schema.pandas_metadata or {}).get("index_columns", [])
     # A named index, such as a time, is a column like any other, as it would be in a CSV file.
-    grid.index_columns = [
+    unnamed = [
         position
-        for position, name in enumerate(names)
+        for position, name in enumerate(table.column_names)
         if name in index and name.startswith("__index_level_")
     ]
-    return grid
+    return Grid(list(map(_from_arrow, table.columns)), table.column_names, index_columns=unnamed)
 
 
-def _from_arrow(arrow: ModuleType, column: Any) -> np.ndarray:
+def _from_arrow(column: pa.ChunkedArray) -> Column:
+    kind, types = column.type, pa.types
     # Integers with gaps go through text, because floats would round large labels.
-    whole = arrow.types.is_integer(column.type) and not column.null_count
-    if whole or arrow.types.is_floating(column.type):
-        return column.to_numpy()
-    if arrow.types.is_temporal(column.type) and not arrow.types.is_duration(column.type):
-        column = column.cast(arrow.string())
+    if types.is_floating(kind) or (types.is_integer(kind) and not column.null_count):
+        return Column(stored=column.to_numpy())
+    text = types.is_string(kind) or types.is_large_string(kind) or types.is_integer(kind)
+    if text or (types.is_temporal(kind) and not types.is_duration(kind)):
+        return Column(column.cast(pa.string()).fill_null(""))
     cells = ["" if cell is None else str(cell) for cell in column.to_pylist()]
-    if arrow.types.is_decimal(column.type):
-        return np.array([float(cell or "nan") for cell in cells])
-    return np.array(cells, np.dtypes.StringDType())
+    if types.is_decimal(kind):
+        return Column(stored=np.array([float(cell or "nan") for cell in cells]))
+    return Column(as_text(cells))

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kernode.data.grid import Grid
+from kernode.data.grid import Column, Grid
 from kernode.data.limits import check_size
 from kernode.data.table import Table
 from kernode.errors import DataError, InputError, check_choice
@@ -28,7 +28,7 @@ def builtin_table(name: str) -> Table:
     except InputError as error:
         raise DataError(str(error)) from None
     columns = _wave() if name == "wave" else _from_sklearn(name)
-    return Table(Path(name), Grid.from_arrays(list(columns.values()), list(columns)))
+    return Table(Path(name), Grid(list(map(Column.of, columns.values())), list(columns)))
 
 
 def _wave() -> dict[str, np.ndarray]:

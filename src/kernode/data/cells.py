@@ -2,10 +2,6 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
-from itertools import islice
-
-from kernode.data.grid import StoredNumber
 
 # Missing in any column.
 MISSING_LABELS = frozenset(
@@ -21,7 +17,7 @@ _MISSING_NUMBERS = frozenset(word.lower() for word in MISSING_LABELS) | {
 OTHER_MARK = {".": ",", ",": "."}
 MARK_WORDS = {".": "point", ",": "comma"}
 # Either a decimal fraction or a whole number of thousands.
-AMBIGUOUS = re.compile(r"\s*[+\-−]?[1-9]\d{0,2}[.,]\d{3}\s*")
+AMBIGUOUS = re.compile("^[\\s\u00a0]*[+\\-−]?[1-9]\\d{0,2}[.,]\\d{3}[\\s\u00a0]*$")
 
 _INVISIBLE = "\0\ufeff\u200b\u200e\u200f\u2060"
 _TO_ASCII = (
@@ -40,6 +36,24 @@ _NOT_FINITE = re.compile(r"[+-]?(inf|infinity|∞)", re.IGNORECASE)
 _LONGEST_NUMBER = 400
 _UNIT_AFTER = re.compile(r"(?<=\d)\s[^\d\s]{1,6}$")
 _ADORNMENTS = " ()<>≤≥~=%‰$€£¥*'\"-"
+UNIT = (
+    r"(?:(?:[pnµμumcdhkMG]?(?:m|g|s|l|L|V|A|W|N|J|K|Pa|Hz|mol|bar|eV|Wh|Nm|Ω)"
+    r"|°[CF]?|deg[CF]?|rad|min|sec|h|ppm|rpm|dB|EUR|USD|[%€$£]"
+    r"|(?i:(?:milli|centi|kilo)?(?:meter|metre|gram|second|volt|newton)s?"
+    r"|(?:unit|year|day|hour|minute|degree)s?|percent|kelvin|celsius))"
+    r"(?:\^?-?[1-4]|⁻?[¹²³])?)"
+)
+_SYMBOLS = "$¢£¥₠-₿฿￥＄￡"
+CURRENCY = re.compile(
+    rf"[A-Z]{{0,3}}[{_SYMBOLS}]|USD|EUR|GBP|CHF|JPY|CNY|RMB|INR|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|HUF"
+    r"|BRL|MXN|ZAR|KRW|RUB|SGD|HKD|TRY|(?:kr|Rs|Fr|руб)\.?|zł|Kč|Ft|元|円|원"
+)
+_SYMBOL = re.compile(f"[{_SYMBOLS}]")
+# One letter needs a space before it, or the class 2A would be two amperes.
+_AMOUNT = re.compile(
+    rf"([-+−(\s]*)({CURRENCY.pattern})?\s*([-+−(]?)\s*([\d.,](?:[\d.,'’\s]*\d)?|(?<=\D)[-–])"
+    rf"([.,][-–])?(\)?)\s*({CURRENCY.pattern}|‰|(?!(?<=\d)[A-Za-z]$){UNIT}(?:/{UNIT})?)?\s*(\)|-)?"
+)
 
 
 def trim(cell: str) -> str:
@@ -85,19 +99,25 @@ def is_adorned_number(cell: str) -> bool:
     return is_number(_UNIT_AFTER.sub("", trim(cell)).strip(_ADORNMENTS))
 
 
-def mark_shown(cells: Iterable[str]) -> str | None:
-    """Return the decimal mark of most cells that can be read in only one way, if there are any."""
-    votes = {".": 0, ",": 0}
-    telling = (
-        cell
-        for cell in cells
-        if ("." in cell or "," in cell)
-        and not isinstance(cell, StoredNumber)
-        and not AMBIGUOUS.fullmatch(cell)
-    )
-    for cell in islice(telling, 200):
-        for mark in votes:
-            votes[mark] += parse_number(cell, mark) is not None
-        if abs(votes["."] - votes[","]) >= 10:
-            break
-    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+def split_amount(cell: str) -> tuple[str, str] | None:
+    """Part an amount into its number and its currency or unit, or return ``None``.
+
+    Example:
+        >>> split_amount("($1,200.50)"), split_amount("12,5 %"), split_amount("12")
+        (('-1,200.50', '$'), ('12,5', '%'), None)
+    """
+    match = _AMOUNT.fullmatch(text := trim(cell)) if len(cell) < 60 else None
+    if match is None or bool(match[2]) == bool(match[7]) or text.count("(") != text.count(")"):
+        return None
+    number, sign = match[4], match[2] or match[7]
+    if number in "-–" and match[2]:  # An accountant's zero.
+        return "0", sign
+    if re.fullmatch(r"\d\d?(,\d\d)+,\d{3}(\.\d*)?", number):  # Lakhs and crores.
+        number = number.replace(",", "")
+    negative = "-" if set(match[1] + match[3] + (match[8] or "")) & set("-−(") else ""
+    return (negative + number, sign) if is_number(number) else None
+
+
+def is_quantity(cell: str) -> bool:
+    """Whether this is a number or a sum of money, and so no name. ``5%`` may well be one."""
+    return is_number(cell) or bool(_SYMBOL.search(cell) and split_amount(cell))

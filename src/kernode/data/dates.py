@@ -1,17 +1,20 @@
 """Read dates, timestamps and times of day, without guessing which number is the month."""
 
 import re
-from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cache
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from kernode.data.cells import MISSING_LABELS, is_missing, trim
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _DAY = 86_400_000_000
 _EPOCH = date(1970, 1, 1).toordinal()
-_NAT = np.iinfo(np.int64).min
 
 _MONTH_NAMES = (
     "january januar janvier enero,february februar février febrero,march märz mrz mars marzo,"
@@ -40,14 +43,13 @@ _ELAPSED = re.compile(r"(\d{1,6}) days?")
 
 @dataclass
 class Moments:
-    """Cells in microseconds, since 1970 or, if not ``dated``, since midnight; NaT if unread."""
+    """Times on the cells' own clocks, NaT where missing, and how far those are ahead of UTC."""
 
     local: np.ndarray
     offsets: np.ndarray
-    dated: bool
     # The order of day and month, where cells depend on it.
     order: str | None = None
-    # Positions of the cells at fault, what is wrong with them, and what to do.
+    # The rows at fault, what is wrong with them, and what to do.
     fault: tuple[list[int], str, str] | None = None
     remarks: list[str] = field(default_factory=list)
 
@@ -55,51 +57,57 @@ class Moments:
 def moment_kind(cell: str) -> str | None:
     """Return ``date`` or ``time`` if the cell can be read as one."""
     day, clock, _ = _split(cell)
-    if _is_undated(day):
+    if _elapsed(day) is not None:
         return None if _clock(clock, False) is None or not clock else "time"
     return "date" if any(_day(day, order) is not None for order in ORDERS) else None
 
 
-def parse_moments(cells: Sequence[str], order: str | None) -> Moments:
-    """Read ``cells``, none of them missing, in the given ``order`` or the only one that fits."""
-    parts = [_split(cell) for cell in cells]
-    days = list(dict.fromkeys(day for day, _, _ in parts))
-    dated = not all(map(_is_undated, days[:1]))
+def parse_moments(cells: pa.ChunkedArray, order: str | None, missing: set[str]) -> Moments:
+    """Read ``cells`` in the given ``order`` of day and month, or in the only one that fits."""
+    offsets = np.zeros(len(cells), "timedelta64[us]")
+    with suppress(pa.ArrowInvalid):  # Arrow reads ISO dates without a zone in bulk.
+        filled = pc.if_else(pc.is_in(cells, pa.array(MISSING_LABELS | missing)), None, cells)
+        return Moments(filled.cast(pa.timestamp("us")).to_numpy().copy(), offsets)
+    parts = {
+        row: _split(cell)
+        for row, cell in enumerate(map(trim, cells.to_pylist()))
+        if not is_missing(cell) and cell not in missing
+    }
+    days = list(dict.fromkeys(day for day, _, _ in parts.values()))
+    dated = not days or _elapsed(days[0]) is None
     readings = {
         each: {day: _day(day, each) if dated else _elapsed(day) for day in days}
         for each in ([order] if order else ORDERS)
     }
     best, *rivals = _likeliest(readings)
     read_clock, read_zone, starts = cache(_clock), cache(_offset), readings[best]
-    result = Moments(np.full(len(cells), _NAT), np.zeros(len(cells), np.int64), dated)
-    unread = []
-    for row, (day, clock, zone) in enumerate(parts):
+    result, unread = Moments(np.full(len(cells), "NaT", "datetime64[us]"), offsets), []
+    local, ahead = result.local.view(np.int64), offsets.view(np.int64)
+    for row, (day, clock, zone) in parts.items():
         start, time, offset = starts[day], read_clock(clock, dated), read_zone(zone)
-        if start is None or time is None or offset is None or not (dated or clock):
+        if start is None or time is None or offset is None:
             unread.append(row)
         else:
-            result.local[row], result.offsets[row] = start * _DAY + time, offset
-    if depends := [day for day in days if _day(day, "dmy") != _day(day, "mdy")]:
+            local[row], ahead[row] = start * _DAY + time, offset
+    if example := next((day for day in days if _day(day, "dmy") != _day(day, "mdy")), None):
         result.order = best
-        result.remarks.append(f"read dates such as {depends[0]!r} with the {ORDERS[best]}")
-        if not re.search(r"\d{4}", depends[0]):
-            result.remarks.append("read years of two digits as 1969 to 2068")
-    zoned = [bool(zone) for _, _, zone in parts]
+        century = "" if re.search(r"\d{4}", example) else ", and years as 1969 to 2068"
+        result.remarks.append(f"read dates such as {example!r} with the {ORDERS[best]}{century}")
+    if not dated and any(re.fullmatch(r"\d+:\d\d", clock) for _, clock, _ in parts.values()):
+        result.remarks.append("read times such as 12:30 as hours; if they are minutes, add 0:")
+    unzoned = [row for row, (_, _, zone) in parts.items() if not zone]
     if unread:
-        what = f"date with the {ORDERS[best]}" if depends else "date" if dated else "time"
+        what = f"date with the {ORDERS[best]}" if example else "date" if dated else "time"
         remedy = "Write it like 2024-01-31 14:30 or, if it means missing, add it to data.missing."
         result.fault = unread, f"is no {what}", remedy + " Or change data.dates." * bool(order)
     elif rivals:
         other = readings[rivals[0]]
-        rows = [row for row, (day, _, _) in enumerate(parts) if other[day] != starts[day]]
+        rows = [row for row, (day, _, _) in parts.items() if other[day] != starts[day]]
         choice = " or ".join(f"data.dates={each}" for each in (best, *rivals))
         fault = f"could have the {ORDERS[best]} or the {ORDERS[rivals[0]]}"
         result.fault = rows, fault, f"Set {choice}."
-    elif any(zoned) and not all(zoned):
-        rows = [row for row, has in enumerate(zoned) if not has]
-        result.fault = rows, "has no time zone, unlike other cells", "Give each one, or none."
-    if not dated and re.fullmatch(r"\d+:\d\d", parts[0][1] if parts else ""):
-        result.remarks.append(f"read {cells[0]!r} and the like as hours and minutes")
+    elif 0 < len(unzoned) < len(parts):
+        result.fault = unzoned, "has no time zone, unlike other cells", "Give each one, or none."
     return result
 
 
@@ -127,10 +135,6 @@ def _split(cell: str) -> tuple[str, str, str]:
     if match := _STAMP.fullmatch(text):
         return (match[1] or "") + (match[4] or ""), match[2], match[3]
     return text, "", ""
-
-
-def _is_undated(day: str) -> bool:
-    return _elapsed(day) is not None
 
 
 def _elapsed(day: str) -> int | None:

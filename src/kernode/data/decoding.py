@@ -37,7 +37,8 @@ def find_encoding(path: Path, data: bytes, encoding: str | None, notes: list[str
         notes.append(f"{path}: read as {chosen}, going by its zero bytes.")
     _refuse_binary(path, data[:4096].decode(chosen or "latin-1", "replace"))
     try:
-        data.decode(chosen or "utf-8")
+        if chosen or not data.isascii():
+            data.decode(chosen or "utf-8")
     except UnicodeDecodeError as error:
         start = error.start + len(data) - len(error.object)  # utf-8-sig counts after its mark.
         before = data[:start].decode(chosen or "utf-8", "replace")

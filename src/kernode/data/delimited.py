@@ -1,26 +1,29 @@
-"""Split text into rows of cells, finding the delimiter if need be."""
+"""Read a text file, finding its delimiter if need be."""
 
-import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import takewhile
+from functools import cached_property, partial
+from itertools import count, takewhile
 from pathlib import Path
 
-from kernode.data.cells import is_missing, is_number
+from kernode.data import limits
+from kernode.data.cells import is_missing, is_number, is_quantity
 from kernode.data.decoding import find_encoding
-from kernode.data.grid import ExplicitCells, Grid, Row, quote
+from kernode.data.grid import Grid, quote
 from kernode.data.header import HEAD_LINES, head_is_full, is_comment, usual_width
 from kernode.data.layout import build_grid
+from kernode.data.rows import Splitter
 from kernode.errors import DataError
 
 # Stands for the delimiter of a file with one column.
 _NO_DELIMITER = "\x1f"
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
-_BETWEEN_SPACES = re.compile(r"[^ \t]+")
+# A comment, or a line with the further lines that its quoted cells run over.
+_RECORD = re.compile(r'# .*\n?|(?:(?<![^,;\t| \n])"(?:[^"]|"")*+"(?![^,;\t| \n])|[^\n"]+|")*+\n?')
+_END_COMMENT = re.compile(r'(?<=\d)\s+(#|//) [^\t"]*$')
 _TWO_NUMBERS = re.compile(r"^[-+\d][-+\deE]* +[-+]?\d+( |$)")
 _STRUCTURED = re.compile(r'\s*(\{\s*"|\[\s*[\[{]|<(\?xml|!doctype|html|table))', re.IGNORECASE)
 
@@ -41,42 +44,50 @@ def read_delimited(
     if not encoding.startswith(("utf-16", "utf-32")):
         data = data.rstrip(b"\x1a")  # The end-of-file mark of DOS.
 
-    def lines() -> Iterator[str]:
+    def lines() -> io.TextIOWrapper:
         return io.TextIOWrapper(io.BytesIO(data), encoding, newline=None)
 
     top = _top(lines())
     head = list(top.values())
     if _STRUCTURED.match("".join(head[:2])):
         raise DataError(f"{path} looks like JSON, XML or HTML, not a table. Save it as CSV.")
-    source = enumerate(lines(), 1)
+    stream, numbers = lines(), count(1)
+    source = zip(stream, numbers, strict=False)
     if head and (declared := _SEPARATOR_LINE.fullmatch(head[0])):
         delimiter = delimiter or declared[1]
-        number = next(number for number, line in source if line.strip())
+        number = next(number for line, number in source if line.strip())
         notes.append(f"{path}: skipped line {number}, {quote(head[0].strip())}.")
-    if delimiter is None:
-        delimiter = _find_delimiter(path, top, decimal, notes)
-    rows = _split(path, source, delimiter, notes)
+    splitter = Splitter(path, delimiter or _find_delimiter(path, top, decimal, notes), notes)
+    if delimiter is None and splitter.delimiter == "\t":
+        splitter.glued = _try(path, [line for line in head if not is_comment(line)], "\t").glued
+    rows = len(data) / max(min(map(len, head[-20:]), default=1), 1)
+    large = 2 * rows > limits.MAX_ROWS or len(data) > 2 * limits.MAX_CELLS
     return build_grid(
         path,
-        rows,
+        splitter.rows(source),
         notes,
         header=header,
-        delimiter=delimiter,
+        delimiter=splitter.delimiter,
         missing=missing,
-        line_count=_count_lines(data, encoding),
+        body=partial(splitter.body, stream, numbers),
+        line_count=_count_lines(data, encoding) if large else 0,
     )
 
 
 def _top(lines: Iterator[str]) -> dict[int, str]:
-    """The first lines that are not blank, by their numbers."""
-    top: dict[int, str] = {}
-    rows = characters = 0
-    for number, line in enumerate(lines, 1):
-        if line.strip():
-            top[number] = line
-            rows, characters = rows + (not is_comment(line)), characters + len(line)
-            if head_is_full(rows, characters) or len(top) == HEAD_LINES:
-                break
+    """The first rows that are not blank, by line, without what would mislead about delimiters."""
+    text, rows, characters = [], 0, 0
+    for line in lines:
+        text.append(line)
+        rows += bool(line.strip()) and not is_comment(line)
+        characters += len(line)
+        if head_is_full(rows, characters) or (rows and len(text) >= HEAD_LINES):
+            break
+    top, number = {}, 1
+    for record in _RECORD.findall("".join(text)):
+        if record.strip():
+            top[number] = _END_COMMENT.sub("", record.rstrip("\n").replace("\n", " "))
+        number += record.count("\n")
     return top
 
 
@@ -86,49 +97,6 @@ def _count_lines(data: bytes, encoding: str) -> int:
     mark = len("".encode(encoding))
     lines, *gaps = (data.count(text.encode(encoding)[mark:]) for text in (end, end * 2, "\n\r\n"))
     return lines - 2 * sum(gaps)  # count() misses up to half of a run of blank lines.
-
-
-def _split(
-    path: Path, source: Iterator[tuple[int, str]], delimiter: str, notes: list[str]
-) -> Iterator[Row]:
-    spaces, noted = delimiter == " ", False
-    for number, line in source:
-        line = line.rstrip("\n")
-        if not line.strip() and (spaces or delimiter not in line):
-            yield number, []
-        elif '"' not in line or line.startswith("# "):
-            if not spaces:
-                yield number, line.split(delimiter)
-            else:  # str.split is faster, but it also splits at the no-break space in 1 234.
-                yield number, line.split() if line.isascii() else _BETWEEN_SPACES.findall(line)
-        else:
-            cells = _split_quoted(path, number, line, source, delimiter)
-            if not noted and "\n" in "".join(cells):
-                noted = True
-                notes.append(
-                    f"{path}, line {number}: a quoted cell runs over several lines. If they are "
-                    "separate rows, remove the stray quotation mark."
-                )
-            yield number, cells if any(cells) else ExplicitCells(cells)
-
-
-def _split_quoted(
-    path: Path, number: int, line: str, source: Iterator[tuple[int, str]], delimiter: str
-) -> list[str]:
-    def pieces() -> Iterator[str]:
-        yield (line.replace("\t", " ").strip() if delimiter == " " else line) + "\n"
-        for _, following in source:
-            yield following
-        # Left alone, csv would make the rest of the file one cell.
-        raise csv.Error
-
-    try:
-        return next(csv.reader(pieces(), delimiter=delimiter, skipinitialspace=True))
-    except (csv.Error, ValueError):
-        raise DataError(
-            f"{path}, line {number}: a quotation mark in {quote(line)} is not closed within "
-            f"{csv.field_size_limit():,} characters. Close or remove it."
-        ) from None
 
 
 @dataclass
@@ -160,8 +128,25 @@ class _Trial:
             digits = sum(map(str.isdigit, cell))
             total += digits
             # The pieces of "1, 2" and "1 ,2" do not count.
-            in_numbers += digits * (is_number(cell) and cell == cell.strip(","))
+            in_numbers += digits * (is_quantity(cell) and cell == cell.strip(","))
         return in_numbers / max(total, 1)
+
+    @cached_property
+    def glued(self) -> frozenset[int]:
+        """The columns whose cells are each the same count of numbers, with spaces between."""
+        found = set()
+        for position, column in enumerate(zip(*self.fitting, strict=True)):
+            first, *below = (cell.split() for cell in column)
+            values = [part for parts in below[-40:] or [first] for part in parts]
+            even = len(first) > 1 and all(len(parts) == len(first) for parts in below[-40:])
+            numeric = all(is_number(part) or is_missing(part) for part in values)
+            # Not 1 234,5, nor telephone numbers such as 030 1234.
+            whole = all(map(is_number, column[-40:][1:])) or any(
+                re.match(r"0\d\d|\+", part) and part.strip("+").isdigit() for part in values
+            )
+            if even and numeric and not whole:
+                found.add(position)
+        return frozenset(found)
 
     @property
     def merit(self) -> tuple[bool, bool, int]:
@@ -173,7 +158,7 @@ class _Trial:
 def _try(path: Path, head: Iterable[str], delimiter: str) -> _Trial:
     rows = []
     with suppress(DataError):  # The sample may end inside quotes; the real pass reports faults.
-        for _, cells in _split(path, enumerate(head), delimiter, []):
+        for _, cells in Splitter(path, delimiter).rows(zip(head, count())):
             if cells:
                 rows.append(cells)
     return _Trial(delimiter, rows, usual_width(rows))
@@ -216,8 +201,9 @@ def _spaces_win(spaced: _Trial, rival: _Trial | None) -> bool:
     more_rows = len(spaced.fitting) - len(rival.fitting)
     if more_rows < 0 or not spaced.regular:
         return False
-    if rival.delimiter == "\t":  # Aligned by runs of tabs.
-        return spaced.numeric_share == 1 and not rival.regular
+    if rival.delimiter == "\t":  # Aligned by runs of tabs, or by tabs and spaces.
+        better = spaced.numeric_share == 1 or spaced.numeric_share > rival.numeric_share
+        return better and (not rival.regular or (bool(rival.glued) and more_rows > 0))
     if rival.numeric_share == 0:
         torn = any('"' in cell for cells in rival.body for cell in cells)  # Split inside quotes.
         return more_rows > 0 or not rival.regular or torn
@@ -241,9 +227,9 @@ def _either_fits(spaced: _Trial, rival: _Trial) -> bool:
 def _is_one_column(path: Path, head: list[str], decimal: str | None, notes: list[str]) -> bool:
     """Whether lines such as ``1,5`` are one number each rather than two."""
     lines = [line.strip() for line in head]
-    start = next((row for row, line in enumerate(lines) if is_number(line)), len(lines))
+    start = next((row for row, line in enumerate(lines) if is_quantity(line)), len(lines))
     above, body = lines[:start], [line for line in lines[start:] if not is_missing(line)]
-    if not body or not all(map(is_number, body)):
+    if not body or not all(map(is_quantity, body)):
         return False
     if above and _try(path, above[-1:], ",").width > 1:
         return False

@@ -7,7 +7,7 @@ from itertools import pairwise
 from pathlib import Path
 
 from kernode.data import limits
-from kernode.data.cells import is_missing, is_number, parse_number, trim
+from kernode.data.cells import UNIT, is_missing, is_quantity, parse_number, trim
 from kernode.data.grid import ExplicitCells, Row, quote
 from kernode.errors import DataError
 
@@ -18,17 +18,25 @@ HEAD_LINES = 5000
 _HEAD_CHARACTERS = 1_000_000
 _FEWEST_HEAD_ROWS = 12
 
-_COMMENT = re.compile(r"\s*(#(?!\d|N/A|NA\b|NV\b|[A-Z/0]+[!?])|%|```)")
+_COMMENT = re.compile(r"\s*(#(?!\d|N/A|NA\b|NV\b|[A-Z/0]+[!?])|%|```|//(?!\S)|!(?!\S))")
 _COMMENT_SIGN = re.compile(r"^\s*#+\s*(?=\S)")
-_SIMPLE_UNIT = (
-    r"(?:(?:[pnµμumcdhkMG]?(?:m|g|s|l|L|V|A|W|N|J|K|Pa|Hz|mol|bar|eV|Wh|Nm|Ω)"
-    r"|°[CF]?|deg[CF]?|rad|min|sec|h|ppm|rpm|dB|EUR|USD|[%€$£]"
-    r"|(?i:(?:milli|centi|kilo)?(?:meter|metre|gram|second|volt|newton)s?"
-    r"|(?:unit|year|day|hour|minute|degree)s?|percent|kelvin|celsius))"
-    r"(?:\^?-?[1-4]|⁻?[¹²³])?)"
-)
-_UNIT = re.compile(rf"[(\[].*[)\]]|(?:1/)?{_SIMPLE_UNIT}(?:[ *·/]{_SIMPLE_UNIT}){{0,4}}(?:/\w+)?")
+_UNIT = re.compile(rf"[(\[].*[)\]]|(?:1/)?{UNIT}(?:[ *·/]{UNIT}){{0,4}}(?:/\w+)?")
 _NAME_OF_TEXT = re.compile(r"id|name|label|class|sample|species|country|group|type|date|time")
+_SENTENCE = re.compile(
+    r"(?i:\b(?:generated|created|written|exported|produced|measured|recorded|collected|taken"
+    r"|provided|downloaded|made|compiled|edited) (?:by|on|at|in|with|from|using)\b|\bcopyright\b)"
+    r"|(?<!\S)(?:is|are|was|were|has|have|[Tt]his|[Tt]hese|The|My|Our) \w"
+    r"| [a-z]{3,} [a-z]{5,}[.!]$|https?:"
+)
+# Where spaces part the names, small words cannot stand inside one. "in out" and "from to" pair.
+_PHRASE = re.compile(
+    r" (?:the|of|and|for|with|per|by|at|not|in(?! out)|on(?! off)|from(?! to)|(?<!from )to) "
+    r"|^[A-Z][a-z]{2,}(?: [a-z]{3,}){3,}$|^[A-Z]\w+(?: \w+)* (?:data|file|readings|results|"
+    r"measurements|values|set|table|log)$"
+)
+_FIRST_NAME = re.compile(
+    r"(?i:year|date|time|step|index|epoch|iter|[txn])(?: \S+(?<! of)(?<! in))+$"
+)
 _RULE = re.compile(r":?[-=_]{3,}:?")
 _BROKEN_NUMBER = re.compile(r"#[A-Z/0]+[!?]|[\W_]*\d[\W\d_]*")
 _ASK = "Set data.header=true if it names the columns, or data.header=false if it is data."
@@ -48,7 +56,7 @@ def usual_width(rows: list[list[str]]) -> int:
     """The commonest number of cells, where rows with numbers outweigh titles and details."""
     votes: Counter[int] = Counter()
     for cells in rows:
-        votes[len(cells)] += 3 if any(map(is_number, cells[:20])) else 2
+        votes[len(cells)] += 3 if any(map(is_quantity, cells[:20])) else 2
     return max(votes, key=votes.__getitem__, default=0)
 
 
@@ -65,6 +73,8 @@ class Heading:
     start: int
     width: int
     starts_with_number: bool
+    ends_with_number: bool
+    last_cells: set[str]
 
 
 class HeaderSearch:
@@ -97,7 +107,7 @@ class HeaderSearch:
         self.used = max(map(filled_width, self.body))
         self.numeric, self.dense = [], 0
         for position, column in enumerate(zip(*self.body[-30:], strict=True)):
-            numbers = sum(map(is_number, column))
+            numbers = sum(map(is_quantity, column))
             if numbers and numbers >= sum(map(self._is_word, column)):
                 self.numeric.append(position)
             self.dense += 2 * sum(map(bool, column)) > len(column)
@@ -107,8 +117,8 @@ class HeaderSearch:
         top = 0 if header is False else self._end_of_details()
         first = next((row for row in self.filled if row >= top and self._is_data(row)), None)
         above = [row for row in self.filled if first is None or row < first]
-        numeric = 0 in self.numeric
-        named = None if header is False else self._best_names(above, first)
+        self._split_again(above if first and header is not False else [])
+        named = None if header is False else self._best_names(above, first, bool(header))
         if named is None:
             start = next((row for row in self.filled if self._may_be_data(row)), self.filled[0])
             while self.filled[0] < start < self.filled[-1] and not any(self.cells[start]):
@@ -116,7 +126,7 @@ class HeaderSearch:
             above = [row for row in self.filled if row < start]
             if header is not False and above and (names := self._odd_names(above[-1], header)):
                 self._skip(above[:-1])
-                return Heading(names, above[-1] + 1, len(names), numeric)
+                return self._heading(names, above[-1] + 1, len(names))
             if not (header or (header is None and self._numbers_are_names(start))):
                 self._skip(above)
                 if header is None:
@@ -125,7 +135,7 @@ class HeaderSearch:
                         "is data, so columns go by position from 0; if it names them, set "
                         "data.header=true",
                     )
-                return Heading(None, self._with_empty_rows(start, above), self.width, numeric)
+                return self._heading(None, self._with_empty_rows(start, above), self.width)
             named = start
         self._skip([row for row in self.filled if row < named])
         names = self._names(named)
@@ -138,7 +148,28 @@ class HeaderSearch:
         elif below and set(self.cells[below[0]]) - {""} == {"-"}:
             self._note(below[0], "counts as a row of missing values; remove it if it gives units")
         width = max(filled_width(names), self.used)
-        return Heading((names + [""] * width)[:width], start, width, numeric)
+        return self._heading((names + [""] * width)[:width], start, width)
+
+    def _heading(self, names: list[str] | None, start: int, width: int) -> Heading:
+        last = {cells[-1] for cells in self.body}
+        return Heading(names, start, width, 0 in self.numeric, width - 1 in self.numeric, last)
+
+    def _split_again(self, above: list[int]) -> None:
+        """Part a line of names as its author did, if that is not as the rows below are parted."""
+        plain = [row for row in above if not is_comment(self.cells[row][0])]
+        fits = [row for row in plain if self._fits(self.cells[row]) and not self._is_units(row)]
+        for row in reversed(above[-2:] if self.delimiter and self.used > 1 else ()):
+            names, spaces = self._names(row), self.delimiter == " "
+            text = " ".join(names)
+            splits = [list(map(trim, text.rstrip(mark).split(mark))) for mark in ",;|\t"]
+            if spaces:  # Time (s) Height (m)
+                splits.append(re.findall(r"[^\s(\[]\S*(?: \([^()]*\)| \[[^\[\]]*\])?", text))
+            parts = next((parts for parts in splits if len(parts) == self.used), names)
+            title = fits or self._is_parted(row) or re.search(r" \d" if spaces else r"\w \w", text)
+            sure = len(names) == self.used if title else len(names) == 1 or spaces
+            if parts != names and sure and all(map(self._is_word, parts)) and (spaces or not title):
+                self.cells[row] = ["#"] * (spaces and row not in plain) + parts
+                return
 
     def _end_of_details(self) -> int:
         """Find the header of two columns below lines such as ``Rows,344``, which look like data."""
@@ -163,7 +194,7 @@ class HeaderSearch:
 
     def _is_word(self, cell: str) -> bool:
         absent = (is_missing(cell) and cell != "Na") or cell in self.missing  # Na is sodium.
-        return not absent and not is_number(cell)
+        return not absent and not is_quantity(cell)
 
     def _fits(self, cells: list[str]) -> bool:
         return len(cells) >= self.used and filled_width(cells) <= self.width
@@ -191,7 +222,7 @@ class HeaderSearch:
             return False
         values = self._under_numbers(cells)
         # Under "Run 3" or "Rows,344" the header may be still to come.
-        return sum(map(is_number, values)) > sum(map(self._is_word, values))
+        return sum(map(is_quantity, values)) > sum(map(self._is_word, values))
 
     def _may_be_data(self, row: int) -> bool:
         cells = self.cells[row]
@@ -199,7 +230,7 @@ class HeaderSearch:
             return False
         if not any(map(self._is_word, cells)):
             return True  # Even if too short: a broken row of numbers is an error, not a title.
-        has_number = any(map(is_number, self._under_numbers(cells)))
+        has_number = any(map(is_quantity, self._under_numbers(cells)))
         title = self._is_detail(row) or (bool(self.numeric) and self._is_parted(row))
         return self._fits(cells) and (has_number or not title)
 
@@ -218,11 +249,11 @@ class HeaderSearch:
         cells = self.cells[row]
         if not is_comment(cells[0]):
             return cells
-        if self.delimiter == " " and not cells[0].strip("#%"):
+        if self.delimiter == " " and not cells[0].strip("#%/!"):
             return cells[1:]
         return [_COMMENT_SIGN.sub("", cells[0]), *cells[1:]]
 
-    def _best_names(self, above: list[int], first: int | None) -> int | None:
+    def _best_names(self, above: list[int], first: int | None, declared: bool) -> int | None:
         """Pick the row of names from the rows above the first data."""
         scores = {}
         for row in above[: 30 if first is None else None]:
@@ -232,8 +263,9 @@ class HeaderSearch:
             if (
                 self._fits(names)
                 and not self._is_only_comment(row)
+                and (declared or not (is_comment(self.cells[row][0]) and self._is_prose(names)))
                 and any(map(self._is_word, values))
-                and not (self.numeric and any(map(is_number, values)))
+                and not (self.numeric and any(map(is_quantity, values)))
                 and (2 * distinct > self.dense or not self._is_detail(row) or not names[0])
             ):
                 scores[row] = distinct + (not names[0] and distinct > self.dense / 2)
@@ -262,6 +294,13 @@ class HeaderSearch:
             return False
         prose = self.used == 1 and " " in "".join(names)
         return prose or text.startswith("```") or any(re.search(r":( |$)|=", n) for n in names)
+
+    def _is_prose(self, names: list[str]) -> bool:
+        """Whether a comment reads as a sentence that happens to have a word for each column."""
+        text = " ".join(names)
+        if _SENTENCE.search(text):
+            return True
+        return self.delimiter == " " and bool(_PHRASE.search(text)) and not _FIRST_NAME.match(text)
 
     def _reads_as_title(self, row: int, below: int) -> bool:
         """Whether, of two rows of words, the upper is a phrase and the lower is plain names."""

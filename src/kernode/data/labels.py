@@ -14,12 +14,12 @@ _WHOLE = re.compile(r"([+-]?[0-9]{1,400})(\.0*)?")
 
 def parse_labels(
     cells: list[str], numbers: Numbers, missing: set[str]
-) -> tuple[dict[str, str | None], list[str]]:
-    """Map each of the distinct ``cells`` to its class or ``None``, with remarks for the user."""
-    numeric = not numbers.text and not numbers.ambiguous and numbers.count > 0
+) -> tuple[list[str | None], list[str]]:
+    """Give each of the distinct ``cells`` its class or ``None``, with remarks for the user."""
+    numeric = not numbers.text.size and not numbers.ambiguous.size and numbers.count > 0
     classes: dict[str, str | None] = {}
     spellings: dict[str | None, dict[str, None]] = defaultdict(dict)
-    text_rows = set(numbers.text)
+    text_rows = set(numbers.text.tolist())
     for row, cell in enumerate(cells):
         text, value = unicodedata.normalize("NFC", trim(cell)), float(numbers.values[row])
         absent = math.isnan(value) and row not in text_rows and (numeric or not is_missing(text))
@@ -54,7 +54,7 @@ def parse_labels(
             f"kept {list_some(twins)} as separate classes, though they differ only in letter case, "
             "form, spacing or a final point; spell them alike if they are one"
         )
-    return classes, remarks
+    return list(classes.values()), remarks
 
 
 def _join(names: list[str]) -> str:

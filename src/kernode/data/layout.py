@@ -2,16 +2,18 @@
 
 import math
 import re
-from array import array
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from kernode.data import limits
-from kernode.data.cells import mark_shown, parse_number, trim
-from kernode.data.grid import ExplicitCells, Grid, Row, list_some, quote
+from kernode.data.cells import is_missing, is_quantity, trim
+from kernode.data.grid import Block, Column, ExplicitCells, Grid, Row, list_some, quote
 from kernode.data.header import (
     HEAD_LINES,
     HeaderSearch,
@@ -19,11 +21,20 @@ from kernode.data.header import (
     filled_width,
     head_is_full,
     is_comment,
+    usual_width,
 )
+from kernode.data.numeric import NumberReader
+from kernode.data.rows import Commented
 from kernode.errors import DataError
 
-_BLOCK_CELLS = 2**16
+_PENDING_CELLS = 2**18
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average)\W*", re.IGNORECASE)
+
+
+class StoredNumber(str):
+    """The text of a number that a workbook holds as a number: no decimal mark applies to it."""
+
+    __slots__ = ()
 
 
 def build_grid(
@@ -34,11 +45,13 @@ def build_grid(
     header: bool | None,
     delimiter: str | None,
     missing: list[str],
+    body: Callable[[int], Iterator[Row | Block]] | None = None,
     line_count: int = 0,
 ) -> Grid:
-    """Find the header and collect the data below it.
+    """Find the header in the first ``rows``, and collect the data below it.
 
-    A worksheet has no ``delimiter``. ``line_count`` lets a huge file be refused before it is read.
+    A worksheet has no ``delimiter``. Given the table's width, ``body`` yields the rows still to
+    come more quickly. ``line_count`` lets a huge file be refused before it is read.
     """
     head, filled, characters = [], 0, 0
     for row in rows:
@@ -50,70 +63,137 @@ def build_grid(
     if delimiter is None:  # A worksheet does not store the empty cells that end a row.
         width = max((len(cells) for _, cells in head), default=0)
         head = [(line, cells and cells + [""] * (width - len(cells))) for line, cells in head]
-    heading = HeaderSearch(path, head, notes, delimiter, missing).find(header)
+    bare = _without_comments(head)
+    heading = HeaderSearch(path, bare, notes, delimiter, missing).find(header)
     limits.check_size(path, line_count - len(head), heading.width)
-    grid = _collect(path, chain(head[heading.start :], rows), heading, delimiter, notes)
-    if grid.lines:
+    rest = body(heading.width) if body else rows
+    grid = _collect(path, chain(head[heading.start :], rest), heading, delimiter, notes)
+    if len(grid):
         _drop_empty_columns(path, grid, notes)
         _drop_totals(path, grid, notes)
     return grid
 
 
+def _without_comments(head: list[Row]) -> list[Row]:
+    """Cut what ends the first lines, where it is plainly a comment or the cut evens them out."""
+    marked = [cells for _, cells in head if isinstance(cells, Commented)]
+    if not marked:
+        return head
+    rows = [cells for _, cells in head if cells and not is_comment(cells[0])]
+    views = rows, [getattr(cells, "before", cells) for cells in rows]
+    whole, cut = (list(map(len, view)).count(usual_width(view)) for view in views)
+    used, width = any(cells.plainly for cells in marked), usual_width(views[1])
+
+    def bare(cells: list[str]) -> list[str]:
+        if not isinstance(cells, Commented):
+            return cells
+        likely = (cut > whole and len(cells) > width) or (cells.spaced and used)
+        return cells.before if cells.plainly or (likely and len(cells.before) == width) else cells
+
+    return [(line, bare(cells)) for line, cells in head]
+
+
+def _ends_in_comment(cells: Commented, heading: Heading) -> bool:
+    """Whether a row is right without its end, and wrong or unlike the others with it."""
+    if not filled_width(cells.before) <= heading.width <= len(cells.before):
+        return False
+    last = trim(cells.before[heading.width - 1])
+    if cells.plainly or (heading.ends_with_number and (is_quantity(last) or is_missing(last))):
+        return True
+    return cells.spaced and (filled_width(cells) > heading.width or last in heading.last_cells)
+
+
 def _collect(
-    path: Path, rows: Iterator[Row], heading: Heading, delimiter: str | None, notes: list[str]
+    path: Path,
+    rows: Iterator[Row | Block],
+    heading: Heading,
+    delimiter: str | None,
+    notes: list[str],
 ) -> Grid:
     width, word = heading.width, "line" if delimiter else "row"
-    # NumPy's strings take a third of the memory of Python's; objects keep StoredNumber's type.
-    dtype = np.dtypes.StringDType() if delimiter else np.dtype(object)
-    blocks, block, lines = [], [], array("q")
-    blank, comments, marked, kept = [], [], [], 0
-    for line, cells in rows:
-        if not cells:
-            blank.append(line)
-            continue
-        first = cells[0]
-        if first[:1] in "#%` " and delimiter and is_comment(first):
-            if _is_remark(cells, heading, delimiter):
-                comments.append(line)
-                continue
-            marked.append(line)
-        has_content = first.strip() or "".join(cells).strip() or isinstance(cells, ExplicitCells)
-        if len(cells) != width:
-            if filled_width(cells) > width or (len(cells) < width and delimiter and has_content):
-                raise _wrong_width(path, line, cells, width, delimiter)
-            cells = (cells + [""] * width)[:width]
-        block += cells
-        lines.append(line)
-        if has_content:
-            kept = len(lines)
-        if len(block) >= _BLOCK_CELLS:
-            limits.check_size(path, len(lines), width)
-            blocks.append(np.array(block, dtype))
-            block = []
-    limits.check_size(path, len(lines), width)
-    table = np.concatenate([*blocks, np.array(block, dtype)]).reshape(len(lines), width)[:kept]
+    chunks: list[list[pa.Array]] = [[] for _ in range(width)]
+    stored: list[float] = []
+    pending: list[str] = []
+    jumps: list[tuple[int, int]] = []
+    noted: dict[str, list[int]] = defaultdict(list)
+    total = kept = expected = last_line = 0
 
-    inside = [line for line in blank if kept and line < lines[kept - 1]]
-    for what, skipped in (
-        (f"blank {word}s inside the data, which do not count as rows", inside),
-        ("comments", comments),
-        ("rows of bare delimiters below the data", lines[kept:]),
+    def flush() -> None:
+        limits.check_size(path, total, width)
+        for position, column in enumerate(chunks if pending else ()):
+            column.append(pa.array(pending[position::width], pa.string()))
+        if delimiter is None:
+            stored.extend(float(c) if type(c) is StoredNumber else math.nan for c in pending)
+        pending.clear()
+
+    for row in rows:
+        line, cells = row
+        if not cells:
+            noted["blank"].append(line)
+            continue
+        if isinstance(row, Block):
+            flush()
+            for column, part in zip(chunks, row.columns, strict=True):
+                column += part.chunks
+            size, has_content = len(cells[0]), True
+        else:
+            if cells[0][:1] in "#%`/! " and delimiter and is_comment(cells[0]):
+                remark = _is_remark(cells, heading, delimiter)
+                noted["comments" if remark else "marked"].append(line)
+                if remark:
+                    continue
+            if isinstance(cells, Commented) and _ends_in_comment(cells, heading):
+                noted["ends"].append(line)
+                cells = cells.before
+            size, has_content = 1, bool(cells[0].strip() or "".join(cells).strip())
+            has_content |= type(cells) is ExplicitCells
+            if len(cells) != width:
+                if filled_width(cells) > width or (
+                    len(cells) < width and delimiter and has_content
+                ):
+                    raise _wrong_width(path, line, cells, width, delimiter)
+                cells = (cells + [""] * width)[:width]
+            pending += cells
+        if line != expected:
+            jumps.append((total, line))
+        total, expected = total + size, line + size
+        if has_content:
+            kept, last_line = total, expected
+            noted["padding"].clear()
+        else:
+            noted["padding"].append(line)
+        if len(pending) >= _PENDING_CELLS:
+            flush()
+    flush()
+
+    inside = [line for line in noted["blank"] if line < last_line]
+    for what, lines in (
+        (f"skipped blank {word}s inside the data, which do not count as rows ({{}})", inside),
+        ("skipped comments ({})", noted["comments"]),
+        ("skipped comments that end a line ({})", noted["ends"]),
+        ("skipped rows of bare delimiters below the data ({})", noted["padding"]),
+        (
+            "kept rows that start like a comment ({}); remove them if they are no data",
+            noted["marked"],
+        ),
     ):
-        if skipped:
-            notes.append(f"{path}: skipped {what} ({word} {list_some(skipped)}).")
-    if marked:
-        notes.append(
-            f"{path}: kept rows that start like a comment (line {list_some(marked)}); remove them "
-            "if they are no data."
+        if lines:
+            notes.append(f"{path}: {what.format(f'{word} {list_some(lines)}')}.")
+    columns = [
+        Column(
+            pa.chunked_array(column, pa.string())[:kept],
+            np.array(stored[position::width][:kept]) if stored else None,
         )
-    return Grid(list(table.T), heading.names, lines[:kept], word, delimiter)
+        for position, column in enumerate(chunks)
+    ]
+    return Grid(columns, heading.names, word, jumps, delimiter)
 
 
 def _is_remark(cells: list[str], heading: Heading, delimiter: str) -> bool:
     """Whether a line that starts like a comment is one, rather than a row such as ``#fff,1``."""
-    if delimiter == " " and not cells[0].strip("#%"):
+    if delimiter == " " and not cells[0].strip("#%/!"):
         return True
-    spaced = cells[0].lstrip().startswith(("# ", "% ", "```"))
+    spaced = cells[0].lstrip().startswith(("# ", "% ", "// ", "! ", "```"))
     no_label = heading.width == 1 or heading.starts_with_number or len(cells) > heading.width
     return len(cells) < heading.width or (spaced and no_label)
 
@@ -140,7 +220,9 @@ def _wrong_width(
 
 def _drop_empty_columns(path: Path, grid: Grid, notes: list[str]) -> None:
     empty = [
-        not (grid.names and grid.names[position]) and not any(map(trim, column))
+        not (grid.names and grid.names[position])
+        and not trim(column[0])
+        and not any(map(trim, column.cells.unique().to_pylist()))
         for position, column in enumerate(grid.columns)
     ]
     if grid.names is None:
@@ -159,25 +241,28 @@ def _drop_empty_columns(path: Path, grid: Grid, notes: list[str]) -> None:
 
 def _drop_totals(path: Path, grid: Grid, notes: list[str]) -> None:
     """Skip a last row that says it is a total or a mean, if the arithmetic bears it out."""
-    if len(grid.lines) < 3 or not grid.columns:
+    if len(grid) < 3:
         return
     last = [trim(column[-1]) for column in grid.columns]
     position = next((position for position, cell in enumerate(last) if cell), 0)
-    if not _SUMMARY.fullmatch(last[position]) or last[position] in grid.columns[position][:-1]:
+    word, above = last[position], grid.columns[position].cells[:-1]
+    if not _SUMMARY.fullmatch(word) or pc.any(pc.equal(above, word)).as_py():
         return
-    where = f"{path}, {grid.line_word} {grid.lines[-1]}"
-    if any(_sums_up(column.tolist()) for column in grid.columns):
-        notes.append(f"{where}: skipped the {quote(last[position])} row, which sums up the rest.")
-        grid.columns = [column[:-1] for column in grid.columns]
-        grid.lines = grid.lines[:-1]
+    where, reader = f"{path}, {grid.line_word} {grid.line(-1)}", NumberReader(grid, None, set())
+    if any(_sums_up(reader, column) for column in grid.columns):
+        notes.append(f"{where}: skipped the {quote(word)} row, which sums up the rest.")
+        grid.columns = [
+            Column(column.cells[:-1], None if column.stored is None else column.stored[:-1])
+            for column in grid.columns
+        ]
     else:
-        notes.append(f"{where}: kept the {quote(last[position])} row as data; remove it if not.")
+        notes.append(f"{where}: kept the {quote(word)} row as data; remove it if not.")
 
 
-def _sums_up(cells: list[str]) -> bool:
-    mark = mark_shown(cells) or "."
-    *values, last = (parse_number(cell, mark) for cell in cells)
-    numbers = [value for value in values if value is not None]
+def _sums_up(reader: NumberReader, column: Column) -> bool:
+    plain = reader.numbers(column)
+    values = (reader.amounts(column, plain) or plain).values
+    numbers, last = values[:-1][np.isfinite(values[:-1])].tolist(), values[-1]
     if not last or len(set(numbers)) < 2:
         return False
     return any(math.isclose(last, sum(numbers) / by, rel_tol=1e-6) for by in (1, len(numbers)))

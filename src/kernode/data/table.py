@@ -2,10 +2,8 @@
 
 import re
 import unicodedata
-from collections import Counter, defaultdict
-from collections.abc import Iterable
-from difflib import get_close_matches
-from functools import cached_property
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,25 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kernode.data.cells import (
-    AMBIGUOUS,
-    MARK_WORDS,
-    fold,
-    is_adorned_number,
-    is_missing,
-    is_number,
-    mark_shown,
-    trim,
-)
-from kernode.data.dates import Moments, moment_kind, parse_moments
-from kernode.data.grid import Grid, StoredNumber, list_some, quote
+from kernode.data.cells import MARK_WORDS, fold, is_adorned_number, is_number, split_amount, trim
+from kernode.data.dates import moment_kind, parse_moments
+from kernode.data.grid import Grid, list_some, quote
 from kernode.data.labels import parse_labels
-from kernode.data.numeric import Numbers, blank_codes, doubts, parse_column
+from kernode.data.names import Names
+from kernode.data.numeric import SAMPLE_ROWS, NumberReader, Numbers, doubts
 from kernode.errors import DataError
 
 _UNNAMED = re.compile(r"|Unnamed: \d+(\.\d+)?")
 _INDEX_NAME = re.compile(r"#|id|idx|index|level_0|row|row[ _.]?(id|names?|number)|(no|nr)\.")
-_SAMPLE_ROWS = 200
+# A note on a guess ends by saying what to do if the guess is wrong.
+_DOUBT = re.compile(r"\b[Ii]f (it|they|not|commas|')")
 
 
 class Table:
@@ -42,6 +33,7 @@ class Table:
         columns: The trimmed names; ``"0"``, ``"1"``, … without a header.
         has_header: Whether the names came from the file.
         notes: All that was skipped, guessed or retyped. Later calls add to it.
+        options: The keywords given to ``read_table``, and ``dates`` once a column has proved it.
 
     Example:
         >>> from kernode.data import builtin_table
@@ -57,129 +49,81 @@ class Table:
         *,
         decimal: str | None = None,
         missing: Iterable[str] = (),
-        options: dict[str, Any] | None = None,
         notes: Iterable[str] = (),
+        options: dict[str, Any] | None = None,
     ) -> None:
-        if not grid.columns or not grid.lines:
+        if not len(grid):
             raise DataError(f"{path} has no data rows. Check that it was saved completely.")
-        self.path = path
-        self.has_header = grid.names is not None
-        self.notes = list(notes)
-        self.options = dict(options or {})
-        self._order = self.options.get("dates")
-        self._noted: set[str] = set()
-        self._grid, self._decimal = grid, decimal
+        self.path, self.notes, self.options = path, list(notes), dict(options or {})
+        self._grid, self._order = grid, self.options.get("dates")
+        self._names = Names(path, grid, self.notes)
+        self.columns, self.has_header = list(self._names.distinct), grid.names is not None
         self._missing = {unicodedata.normalize("NFC", trim(word)) for word in missing}
-        self._parsed: dict[int, Numbers] = {}
-        self._written = [trim(name) for name in grid.names or map(str, range(len(grid.columns)))]
-        self.columns = self._distinct_names()
-        self._positions = {name: position for position, name in enumerate(self.columns)}
+        self._reader = NumberReader(grid, decimal, self._missing)
+        self._parsed: dict[int, tuple[Numbers, Numbers | None]] = {}
+        self._noted: set[str] = set()
 
     def __len__(self) -> int:
-        return len(self._grid.lines)
+        return len(self._grid)
 
     def __repr__(self) -> str:
         return f"Table({str(self.path)!r}, {len(self)} rows: {list_some(self.columns, 10)})"
 
+    def summary(self) -> str:
+        """Say in one line what was read."""
+        size = f"{len(self):,} row{'s' * (len(self) > 1)} of {len(self.columns):,} column"
+        lines = f", lines {self.line(0)} to {self.line(-1)}" if self._grid.delimiter else ""
+        return f"Read {size}{'s' * (len(self.columns) > 1)} from {self.path}{lines}."
+
+    @property
+    def doubts(self) -> list[str]:
+        """The notes on guesses that the user may have to overrule."""
+        return list(filter(_DOUBT.search, self.notes))
+
     def line(self, row: int) -> int:
         """Return the line, counting from 1, on which the 0-based data ``row`` starts."""
-        return self._grid.lines[row]
+        return self._grid.line(row)
 
     def where(self, row: int, name: str | int | None = None) -> str:
         """Return the start of a message about a row or a cell: ``f.csv, line 7, column 'x'``."""
         column = "" if name is None else f", column {quote(self.resolve(name))}"
         return f"{self.path}, {self._grid.line_word} {self.line(row)}{column}"
 
-    def summary(self) -> str:
-        """Say in one line what was read."""
-        return f"Read {len(self):,} rows and {len(self.columns):,} columns from {self.path}."
-
-    @property
-    def doubts(self) -> list[str]:
-        """The notes on guesses that the user may have to overrule."""
-        return [note for note in self.notes if re.search(r"\b[Ii]f (it|they|not|commas|')", note)]
-
-    def kind(self, name: str | int) -> str:
-        """Return ``number``, ``amount``, ``date``, ``time``, ``text`` or ``empty``."""
-        position = self._position(name)
-        numbers = self._parse(position)
-        if len(numbers.text) <= numbers.count:
-            return "number" if numbers.count else "empty"
-        kinds = Counter(moment_kind(self._cell(position, row)) for row in numbers.text[:200])
-        return kinds.most_common(1)[0][0] or "text"
-
-    def is_index(self, name: str | int) -> bool:
-        """Whether a column is a leading one without a name, or named and filled like ``id``."""
-        return self._reason_to_leave_out(self._position(name)) == "it is an index"
-
-    def dates(self, name: str | int, *, local: bool = False) -> np.ndarray:
-        """Return ``datetime64[us]`` values ``(rows,)``, NaT where missing.
-
-        Cells with a time zone become UTC, unless ``local`` keeps the time on their clock.
-        """
-        return self._moments(name, local)[0].view("datetime64[us]")
-
-    def seconds(self, name: str | int, *, local: bool = False) -> Tensor:
-        """Return float64 seconds ``(rows,)`` since 1970, or for times of day since midnight."""
-        elapsed = self._moments(name, local)[0].view("timedelta64[us]")
-        return torch.from_numpy(elapsed / np.timedelta64(1, "s"))
-
-    def _moments(self, name: str | int, local: bool) -> tuple[np.ndarray, Moments]:
-        cells = [trim(cell) for cell in self.text(name)]
-        rows = [row for row, c in enumerate(cells) if not is_missing(c) and c not in self._missing]
-        moments = parse_moments([cells[row] for row in rows], self._order)
-        if moments.fault:
-            (first, *_), fault, remedy = moments.fault
-            raise DataError(
-                f"{self.where(rows[first], name)}: {quote(cells[rows[first]])} {fault}. {remedy}"
-            )
-        if moments.order:
-            self.options.setdefault("dates", moments.order)
-        self._remark(self._position(name), moments.remarks)
-        values = np.full(len(self), np.iinfo(np.int64).min)
-        values[rows] = moments.local - (0 if local else moments.offsets)
-        return values, moments
-
     def resolve(self, name: str | int) -> str:
         """Return the column meant by ``name``, whatever its case, spaces and Unicode form.
 
         A whole number that is no column's name is a position, counting from 0.
         """
-        text = trim(str(name))
-        if text in self._positions:
-            return text
-        matches = self._by_key.get(fold(text), [])
-        if len(matches) == 1:
-            return matches[0]
-        if matches:
-            raise DataError(
-                f"{self.path}: {quote(text)} could be any of the columns "
-                f"{list_some([quote(match) for match in matches])}. Give its exact name or its "
-                f"position: {list_some([self._positions[match] for match in matches])}."
-            )
-        if re.fullmatch(r"-?[0-9]{1,18}", text):
-            if 0 <= int(text) < len(self.columns):
-                return self.columns[int(text)]
-            hint = f"Positions run from 0 to {len(self.columns) - 1}. "
-        elif not self.has_header:
-            hint = "No header was read: give positions, or set data.header=true. "
-        else:
-            nearest = get_close_matches(fold(text), self._by_key, n=1)
-            nearest = nearest or [key for key in self._by_key if fold(text) in key]
-            hint = f"Did you mean {quote(self._by_key[nearest[0]][0])}? " if nearest else ""
-        raise DataError(
-            f"{self.path} has no column {quote(text)}. {hint}"
-            f"Its columns are {list_some([quote(column) for column in self.columns], 20)}."
-        )
+        return self.columns[self._names.position(name)]
+
+    def kind(self, name: str | int) -> str:
+        """Return what most cells are: number, amount, date, time or text; or else empty."""
+        position = self._names.position(name)
+        numbers, amounts = self._parse(position)
+        if amounts:
+            return "amount"
+        if self._word(position) is None:
+            return "number" if numbers.count or numbers.text.size else "empty"
+        return Counter(map(moment_kind, self._sample(position))).most_common(1)[0][0] or "text"
+
+    def is_index(self, name: str | int) -> bool:
+        """Whether a column is a leading one without a name, or named and filled like ``id``."""
+        position, written = self._names.position(name), self._names.written
+        leading = all(map(_UNNAMED.fullmatch, written[: position + 1]))
+        if leading or position in self._grid.index_columns:
+            return True
+        if not _INDEX_NAME.fullmatch(fold(written[position])):
+            return False
+        values = self._parse(position)[0].values
+        return bool((values == values.round()).all()) and len(np.unique(values)) == len(self)
 
     def numbers(self, names: Iterable[str | int] | str | int) -> Tensor:
         """Return float64 values ``(rows, k)``, NaN where missing. Text or an infinity raises."""
         names = [names] if isinstance(names, str | int) else list(names)
         values = np.empty((len(self), len(names)))
-        for target, name in enumerate(names):
-            position = self._position(name)
-            numbers = self._parse(position)
-            self._check(position, numbers)
+        for target, position in enumerate(map(self._names.position, names)):
+            plain, amounts = self._parse(position)
+            self._check(position, numbers := amounts or plain)
             self._remark(position, numbers.remarks)
             self._remark(position, doubts(numbers.values, self._grid.columns[position]))
             values[:, target] = numbers.values
@@ -187,170 +131,121 @@ class Table:
 
     def labels(self, name: str | int) -> list[str | None]:
         """Return each row's class as trimmed text, or ``None``. ``1`` and ``1.0`` are one class."""
-        position = self._position(name)
-        column = self._grid.columns[position]
-        cells = column.tolist() if column.dtype.kind in "OTU" else self.text(name)
-        distinct = list(dict.fromkeys(cells))
-        if column.dtype.kind not in "OTU":
-            distinct = [StoredNumber(cell) for cell in distinct]
-        classes, remarks = parse_labels(distinct, self._parse_text(distinct), self._missing)
+        position = self._names.position(name)
+        different, codes = self._grid.columns[position].distinct()
+        cells, numbers = different.cells.to_pylist(), self._reader.numbers(different)
+        classes, remarks = parse_labels(cells, numbers, self._missing)
         self._remark(position, remarks)
-        return [classes[cell] for cell in cells]
+        return np.array(classes, object)[codes].tolist()
 
     def text(self, name: str | int) -> list[str]:
         """Return the cells of a column as they were written."""
-        column = self._grid.columns[self._position(name)]
-        if column.dtype.kind == "f":
-            return ["" if np.isnan(value) else str(value) for value in column]
-        return [str(cell) for cell in column.tolist()]
+        return self._grid.columns[self._names.position(name)].cells.to_pylist()
+
+    def dates(self, name: str | int, *, local: bool = False) -> np.ndarray:
+        """Return ``datetime64[us]`` values ``(rows,)``, NaT where missing.
+
+        Cells with a time zone become UTC, unless ``local`` keeps the time on their clock. Times
+        without a date fall on 1 January 1970.
+        """
+        position = self._names.position(name)
+        moments = parse_moments(self._grid.columns[position].cells, self._order, self._missing)
+        if moments.fault:
+            raise self._error(position, *moments.fault)
+        if moments.order:
+            self.options.setdefault("dates", moments.order)
+        self._remark(position, moments.remarks)
+        return moments.local if local else moments.local - moments.offsets
+
+    def seconds(self, name: str | int, *, local: bool = False) -> Tensor:
+        """Return ``dates`` as float64 seconds since 1970 ``(rows,)``, NaN where missing."""
+        elapsed = self.dates(name, local=local) - np.datetime64(0, "us")
+        return torch.from_numpy(elapsed / np.timedelta64(1, "s"))
 
     def numeric_columns(
         self, exclude: Iterable[str | int] = (), *, amounts: bool = False
     ) -> list[str]:
         """Return the columns that serve as inputs by default, without looking at ``exclude``.
 
-        Text, empty and index columns are left out with a note. A column of which at least half
-        is numbers raises for its stray text.
+        Text, empty and index columns are left out with a note, and so are ``amounts`` such as $5
+        unless asked for. A column of which at least half is numbers raises for its stray text.
         """
-        skipped = {self._position(name) for name in exclude}
-        names = []
+        skipped, names = set(map(self._names.position, exclude)), []
         for position, name in enumerate(self.columns):
             if position in skipped:
                 continue
-            if reason := self._reason_to_leave_out(position):
-                self._remark(position, [f"not a default input, as {reason}"])
-                continue
-            if self._parse(position).text:
-                self._check(
-                    position, self._parse(position), " To do without the column, set data.inputs."
-                )
-            names.append(name)
-        return names
-
-    def _reason_to_leave_out(self, position: int) -> str | None:
-        name = self._written[position]
-        leading = all(_UNNAMED.fullmatch(other) for other in self._written[: position + 1])
-        if position in self._grid.index_columns or leading:
-            return "it is an index"
-        numbers = self._parse(position)
-        if len(numbers.text) > numbers.count:
-            cells = [self._cell(position, row) for row in numbers.text[:_SAMPLE_ROWS]]
-            # Beside plain numbers, cells such as (3) and <0.1 are measurements, not words.
-            if 2 * sum(map(is_adorned_number if numbers.count else is_number, cells)) <= len(cells):
-                return f"it holds text, such as {quote(cells[0])}"
-        elif numbers.count == 0:
-            return "it has no values"
-        values = numbers.values
-        named_as_index = _INDEX_NAME.fullmatch(fold(name)) and (values == values.round()).all()
-        return "it is an index" if named_as_index and len(np.unique(values)) == len(self) else None
-
-    def _distinct_names(self) -> list[str]:
-        counts, names = Counter(self._written), []
-        for position, written in enumerate(self._written):
-            name = written
-            if not written or counts[written] > 1:
-                name = f"{written}_{position}" if written else f"Unnamed: {position}"
-                while name in counts:
-                    name += "_"
-                counts[name] = 1
-                fault = f"shares the name {quote(written)}" if written else "has no name"
-                self.notes.append(
-                    f"{self.path}: the column at position {position} {fault}, so it is called "
-                    f"{quote(name)}."
-                )
-            names.append(name)
-        return names
-
-    @cached_property
-    def _by_key(self) -> dict[str, list[str]]:
-        names = defaultdict(list)
-        for name, written in zip(self.columns, self._written, strict=True):
-            for key in {fold(name), fold(written or name)}:
-                names[key].append(name)
-        return dict(names)
-
-    @cached_property
-    def _marks_shown(self) -> set[str | None]:
-        """The decimal marks that the tops of the columns give away."""
-        texts = (column for column in self._grid.columns if column.dtype.kind in "OTU")
-        return {mark_shown(column[:_SAMPLE_ROWS].tolist()) for column in texts} - {None}
-
-    def _parse(self, position: int) -> Numbers:
-        if position not in self._parsed:
-            column = self._grid.columns[position]
-            if column.dtype.kind in "OTU":
-                numbers = self._parse_text(column.tolist())
+            numbers, signed = self._parse(position)
+            if self.is_index(name):
+                reason = "it is an index"
+            elif signed and not amounts and not np.nan_to_num(numbers.values).any():
+                reason = f"it holds amounts, such as {quote(self._sample(position)[0])}"
+            elif not signed and (word := self._word(position)):
+                reason = f"it holds text, such as {quote(word)}"
+            elif not numbers.count and not numbers.text.size:
+                reason = "it has no values"
             else:
-                stored = column.dtype.type if column.dtype.kind == "f" else float
-                numbers = blank_codes(Numbers(column.astype(float)), self._missing, stored=stored)
-            self._parsed[position] = numbers
+                if (numbers := signed if signed and amounts else numbers).text.size:
+                    way = "To read it as amounts, or to" if signed and not amounts else "To"
+                    self._check(position, numbers, f" {way} do without it, set data.inputs.")
+                names.append(name)
+                continue
+            self._remark(position, [f"not a default input, as {reason}"])
+        return names
+
+    def _parse(self, position: int) -> tuple[Numbers, Numbers | None]:
+        """A column as plain numbers and, if it has a currency or a unit, as amounts."""
+        if position not in self._parsed:
+            plain = self._reader.numbers(column := self._grid.columns[position])
+            self._parsed[position] = plain, self._reader.amounts(column, plain)
         return self._parsed[position]
 
-    def _parse_text(self, cells: list[str]) -> Numbers:
-        mark, doubtful = self._decimal or mark_shown(cells), []
-        if mark is None:
-            # Only cells such as 1.234 are left, so the other columns have to decide.
-            marked = (
-                row
-                for row, cell in enumerate(cells)
-                if ("." in cell or "," in cell) and type(cell) is not StoredNumber
-            )
-            doubtful = [row for row in marked if AMBIGUOUS.fullmatch(cells[row])]
-            mark = "," if doubtful and self._marks_shown == {","} else "."
-        numbers = parse_column(cells, mark, declared=bool(self._decimal), missing=self._missing)
-        if doubtful and mark == ".":
-            # Semicolons come from the countries that write 1.234 for a thousand and more.
-            if "," in self._marks_shown or (self._grid.delimiter == ";" and not self._marks_shown):
-                numbers.ambiguous = doubtful
-            elif not self._marks_shown and self._grid.delimiter != ",":
-                numbers.remarks.append(
-                    f"took the point in {quote(cells[doubtful[0]])} for a decimal mark; if it "
-                    "groups thousands, set data.decimal=comma"
-                )
-        return numbers
+    def _sample(self, position: int) -> list[str]:
+        rows = self._parse(position)[0].text[:SAMPLE_ROWS]
+        return [self._grid.columns[position][row].strip() for row in rows]
+
+    def _word(self, position: int) -> str | None:
+        """The first word of a column that is mostly words."""
+        numbers = self._parse(position)[0]
+        cells = self._sample(position) if len(numbers.text) > numbers.count else []
+        # Beside plain numbers, cells such as (3) and <0.1 are measurements, not words.
+        measured = sum(map(is_adorned_number if numbers.count else is_number, cells))
+        return cells[0] if cells and 2 * measured <= len(cells) else None
 
     def _check(self, position: int, numbers: Numbers, way_out: str = "") -> None:
-        if numbers.text:
-            rows = numbers.text
-            cell = self._cell(position, rows[0])
-            if is_number(cell) and self._decimal:
-                fault = f"is no number with a decimal {MARK_WORDS[self._decimal]}"
+        if (rows := numbers.text).size:
+            cell, fault = self._grid.columns[position][rows[0]].strip(), "is not a number"
+            if is_number(cell) and self._reader.decimal:
+                fault = f"is no number with a decimal {MARK_WORDS[self._reader.decimal]}"
                 remedy = "Correct it, or change data.decimal."
             elif is_number(cell):
                 fault = "has another decimal mark than the rest of the column"
                 remedy = "Write them all alike."
+            elif split_amount(cell):
+                remedy = "Give all the column's numbers the same currency or unit, or none."
             elif numbers.count == 0:
-                fault = "is not a number"
-                remedy = "Choose a column of plain numbers, without units or signs such as %."
+                remedy = "Choose a column of numbers."
             else:
-                fault = "is not a number"
                 remedy = "Correct or remove it or, if it means missing, add it to data.missing."
                 if rows[0] == 0 and self.has_header and cell[:1].isalpha():
                     remedy += (
                         " If this is the header, put a blank line above it; if it gives units, put "
                         "them in brackets."
                     )
-        elif numbers.ambiguous:
-            rows = numbers.ambiguous
+        elif (rows := numbers.ambiguous).size:
             fault = "could have a decimal mark or a thousands separator"
             remedy = "Name the decimal mark: set data.decimal=point or data.decimal=comma."
-        elif rows := np.flatnonzero(np.isinf(numbers.values)).tolist():
+        elif (rows := np.flatnonzero(np.isinf(numbers.values))).size:
             fault = "is infinite"
             remedy = "Correct it, or add it to data.missing to treat it as missing."
         else:
             return
+        raise self._error(position, rows.tolist(), fault, remedy + way_out)
+
+    def _error(self, position: int, rows: Sequence[int], fault: str, remedy: str) -> DataError:
+        cell = quote(self._grid.columns[position][rows[0]].strip())
         others = f" ({len(rows) - 1:,} more below)" if len(rows) > 1 else ""
-        raise DataError(
-            f"{self.path}, {self._grid.line_word} {self.line(rows[0])}, column "
-            f"{quote(self.columns[position])}: {quote(self._cell(position, rows[0]))} "
-            f"{fault}{others}. {remedy}{way_out}"
-        )
-
-    def _position(self, name: str | int) -> int:
-        return self._positions[self.resolve(name)]
-
-    def _cell(self, position: int, row: int) -> str:
-        return str(self._grid.columns[position][row]).strip()
+        where = self.where(rows[0], self.columns[position])
+        return DataError(f"{where}: {cell} {fault}{others}. {remedy}")
 
     def _remark(self, position: int, remarks: list[str]) -> None:
         for remark in remarks:

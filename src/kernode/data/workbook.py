@@ -8,11 +8,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from kernode.data.arrays import choose_part, import_extra
+from kernode.data.arrays import choose_part
 from kernode.data.cells import is_number
-from kernode.data.grid import Grid, Row, StoredNumber, list_some, quote
+from kernode.data.grid import Grid, Row, list_some, quote
 from kernode.data.header import HEAD_ROWS, filled_width
-from kernode.data.layout import build_grid
+from kernode.data.layout import StoredNumber, build_grid
 from kernode.errors import DataError
 
 
@@ -26,7 +26,13 @@ def read_workbook(
     missing: list[str],
 ) -> Grid:
     """Read the sheet ``sheet``, or else the only one that holds a table."""
-    openpyxl = import_extra(path, "openpyxl")
+    try:
+        import openpyxl
+    except ImportError as error:
+        raise DataError(
+            f'Reading {path} needs openpyxl. Run `pip install ".[tables]"` in the kernode '
+            "checkout, or save the file as CSV."
+        ) from error
 
     def load(values: bool) -> Any:
         return closing(openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values))

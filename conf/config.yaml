@@ -35,6 +35,10 @@ hydra:
       kernode.failure:
         handlers: [file]
         propagate: false
+      # What the reader skipped or retyped is for looking up, not for the terminal.
+      kernode.notes:
+        handlers: [file]
+        propagate: false
   help:
     template: |
       kernode steers data with continuous-depth networks.
@@ -54,7 +58,7 @@ hydra:
 
       Examples
         kernode experiment=classify data=iris
-        kernode experiment=regress data.path=my.csv 'data.inputs=[a,b]' 'data.targets=[y]'
+        kernode experiment=regress data.path=my.csv data.inputs=a,b data.targets=y
         kernode -m experiment=transport seed=0,1,2 launcher=joblib
         kernode experiment=transport --cfg job        (prints every key)
 

@@ -42,3 +42,16 @@ def test_bare_values_reach_the_run(kernode):
     )
     assert (run.results["inputs"], run.results["targets"]) == (["a", "b"], ["tip (€)"])
     assert run.results["settings"]["model.w_bounds"] == [-1.0, 1.0]
+
+
+def test_the_terminal_gets_the_doubts_and_the_log_every_note(kernode, capsys):
+    rows = "".join(f"{i if i else -999};{i},5;a\n" for i in range(9))
+    Path("t.csv").write_text(f"Report\n\nx;y;k\n{rows}")
+    run = kernode(
+        *("experiment=regress", "data.path=t.csv", "data.targets=y", "figures=false"),
+        *("trainer.adam_steps=1", "trainer.lbfgs_steps=0"),
+    )
+    printed = capsys.readouterr().out
+    assert "9 rows of 3 columns" in printed and "lines 4 to 12" in printed
+    assert "kept -999" in printed and "'Report'" not in printed
+    assert run.log.count("kept -999") == run.log.count("'Report' was skipped") == 1

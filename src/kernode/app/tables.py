@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 READER_KEYS = keys("data", "delimiter decimal encoding header sheet missing dates")
 TABLE_KEYS = READER_KEYS | keys("data", "path builtin inputs")
 _LINES_SHOWN = 10
+_DOUBTS_SHOWN = 3
 
 
 @contextmanager
@@ -44,8 +45,18 @@ def open_table(data: DataConfig, path: str | None = None) -> Iterator[Table]:
     try:
         yield table
     finally:
-        for note in table.notes:
-            log.info("Note: %s", note)
+        report_reading(table)
+
+
+def report_reading(table: Table) -> None:
+    """Print what was read and the first guesses to check; the other notes go to the log alone."""
+    shown = table.doubts[:_DOUBTS_SHOWN]
+    others = [note for note in table.notes if note not in shown]
+    rest = f" The run's log has {len(others)} more note{'s' * (len(others) > 1)}." * bool(others)
+    log.info("%s%s", table.summary(), rest if shown else rest.replace(" more", ""))
+    for logger, notes in ((log, shown), (logging.getLogger("kernode.notes"), others)):
+        for note in notes:
+            logger.info("Note: %s", note)
 
 
 def columns(table: Table, key: str, names: Sequence[str] | None) -> list[str]:

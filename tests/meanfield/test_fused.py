@@ -75,6 +75,33 @@ def test_values_and_gradients_match_torch(scheme, dim, sizes, boundary, activati
     compare(field, grid, density, inputs, t_final=0.25, scheme=scheme, boundary=boundary)
 
 
+@settings(max_examples=30)
+@given(
+    cells=st.integers(1, 90),
+    boundary=st.sampled_from(["outflow", "wall"]),
+    steps=st.integers(140, 150),
+    seed=st.integers(0, 1000),
+)
+def test_long_upwind_runs_match_torch_wherever_the_flow_turns(cells, boundary, steps, seed):
+    torch.manual_seed(seed)
+    # Sources, ends and still faces in any order, up to the CFL limit.
+    speeds = torch.randint(-2, 3, (2, cells + 1, 1)) * steps / 4
+    grid, density = Grid([0], [cells], cells), torch.randn(3, cells).relu()
+    inputs = kn.Signal([0.0, 0.5], speeds[..., 0] * torch.tensor([[0.05], [1.0]]))
+    found, expected = (
+        MeanFieldSolver(
+            lambda t, x, u: u[x.round().long().clamp(0, cells)],
+            grid,
+            steps=steps + steps % 2,
+            boundary=boundary,
+            backend=backend,
+        ).solve(density, inputs)
+        for backend in ("fused", "torch")
+    )
+    assert_agree(found, expected)
+    assert found.density.min() >= 0
+
+
 @pytest.mark.parametrize(("steps", "checkpoint"), [(None, None), (9, None), (None, True)])
 def test_every_kind_of_control_matches_torch(make_control, scheme, steps, checkpoint):
     w, b = torch.randn(3, 2, 1, 1, requires_grad=True), torch.randn(2, 1, requires_grad=True)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kernode.meanfield.mesh import peak_rate
+from kernode.meanfield.mesh import Rates, peak_rate
 from kernode.meanfield.problem import TABLE_VALUES, Floats, Problem, scaled
 from kernode.meanfield.readers import Reading, Rows
 from kernode.meanfield.scheme import Counts, Stepper, take_steps
@@ -29,7 +29,13 @@ class Stretch(NamedTuple):
 
 
 class Leg:
-    """``counts[p]`` steps of control ``p`` from ``start`` to ``end``, all alike if ``equal``."""
+    """``counts[p]`` steps of control ``p`` from ``start`` to ``end``, all alike if ``equal``.
+
+    Attributes:
+        planned: The steady rates ``(P, 2 d, ...)`` that planning read, if the steps may use them.
+    """
+
+    planned: Rates | None = None
 
     def __init__(self, problem: Problem, start: float, end: float, steps: int | None) -> None:
         self.problem, self.start, self.end = problem, start, end
@@ -93,6 +99,11 @@ def steady_reading(legs: Sequence[Leg], rows: Rows) -> Reading:
     return legs[0].problem.read([(leg.start, leg.end, [leg.start]) for leg in legs], rows)
 
 
+def stacked(parts: Sequence[Tensor]) -> Tensor:
+    """Return ``torch.stack(parts)``, without a copy of a single part."""
+    return parts[0][None] if len(parts) == 1 else torch.stack(list(parts))
+
+
 def _length(spans: Sequence[_Span]) -> int:
     return sum(span.stop - span.first for span in spans)
 
@@ -104,7 +115,9 @@ def _steady_stretch(spans: Sequence[_Span], rows: Rows, stepper: Stepper) -> Str
     first, stop = np.array([[span.first, span.stop] for span in spans]).T[..., None]
 
     def run(state: Tensor, *reading: Tensor) -> Tensor:
-        rates = problem.rates(reading, 2)
+        return step(state, problem.rates(reading, 2))
+
+    def step(state: Tensor, rates: Rates) -> Tensor:
         if legs[0].equal:
             sizes = problem.tensor(durations / counts)[:, None]
             taken = counts.clip(first, stop) - first
@@ -116,6 +129,9 @@ def _steady_stretch(spans: Sequence[_Span], rows: Rows, stepper: Stepper) -> Str
         shares = scaled(rates[:, None], sizes).flatten(0, 1)[:, None]
         return problem.step(stepper, state, shares, taken.reshape(-1, len(rows)))
 
+    known = [leg.planned for leg in legs if leg.planned is not None]
+    if known and len(known[0]) == len(rows):
+        return Stretch(step, (stacked(known),), _length(spans))
     return Stretch(run, steady_reading(legs, rows), _length(spans))
 
 

@@ -15,7 +15,7 @@ from kernode.dynamics.snapshot import Snapshot
 from kernode.errors import Remedy
 from kernode.meanfield.checkpoints import block_length, checkpoints_pay, run_stretches
 from kernode.meanfield.grid import Grid
-from kernode.meanfield.legs import Leg, stretches
+from kernode.meanfield.legs import Leg, stacked, stretches
 from kernode.meanfield.limits import FEWER_CELLS, SMALLER_BATCH, check_memory
 from kernode.meanfield.mesh import Mesh
 from kernode.meanfield.planning import Plan
@@ -58,6 +58,8 @@ def march(problem: Problem, plan: Plan, density: Tensor, execution: Execution) -
         return _unsolved(plan.legs[0], density).expand(len(stops), controls, classes, *mesh.shape)
     execution = execution._replace(backend=_backend(problem, plan, density, execution))
     block = _block(problem, plan, classes, len(stops), execution) if execution.gradients else None
+    for leg in plan.legs if execution.gradients else ():
+        leg.planned = None  # Planning recorded no gradient.
     on_cpu = _FUSED_CHUNK if execution.backend == "fused" else _CPU_CHUNK
     per_chunk = max(1, (on_cpu if mesh.device.type == "cpu" else _GPU_CHUNK) // mesh.size)
     stepper = _STEPPERS.get(execution.backend, take_steps)
@@ -145,7 +147,7 @@ def _chunk(
             output = nudge.run(state, *nudge.tensors)
         states.append(output if scale is None else output * scale)
         first = stop
-    return torch.stack(states)
+    return stacked(states)
 
 
 def _block(

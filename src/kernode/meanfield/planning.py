@@ -13,15 +13,17 @@ from kernode.dynamics.time_grid import smooth_intervals, step_runs
 from kernode.errors import Remedy, StabilityError
 from kernode.meanfield.host import on_host, worst
 from kernode.meanfield.legs import Leg, LinearLeg, SteadyLeg, VaryingLeg, steady_reading
-from kernode.meanfield.mesh import GOLDEN
+from kernode.meanfield.mesh import GOLDEN, peak_rate
 from kernode.meanfield.problem import Floats, Problem
 from kernode.meanfield.readers import CallReader, Rows
-from kernode.numerics import refuse_frozen_branches
+from kernode.numerics import is_eager, refuse_frozen_branches
 
 # Evenly spaced probes could all hit the zeros of a sine.
 _PROBES = np.array([1.0, *(np.arange(20) * GOLDEN % 1)])
 # An unknown field is also searched for bursts, at many times but few points.
 _SCOUTED_TIMES, _SCOUTED_POINTS, _BURSTS = 256, 128, 3
+# Steady rates of up to this many cells in all are kept for the steps.
+_KEPT_CELLS = 2**20
 _RUNGS_PER_DOUBLING = 3
 _LEAST_GROWTH = 1.1
 
@@ -155,9 +157,17 @@ def _bursts(leg: Leg) -> list[float]:
 
 def _read_rates(legs: Sequence[Leg], rows: Rows) -> Tensor:
     """Return the peak rates ``(legs, P)`` over the very times at which the steps read them."""
-    problem, everyone = legs[0].problem, np.arange(len(legs[0].counts))
-    varying = [_table_peaks(leg, rows, False) for leg in legs if isinstance(leg, VaryingLeg)]
-    return torch.stack(varying) if varying else problem.peak_rates(steady_reading(legs, everyone))
+    if varying := [_table_peaks(leg, rows, False) for leg in legs if isinstance(leg, VaryingLeg)]:
+        return torch.stack(varying)
+    problem, controls = legs[0].problem, len(legs[0].counts)
+    reading = steady_reading(legs, np.arange(controls))
+    if len(legs) * controls * problem.mesh.size > _KEPT_CELLS:
+        return problem.peak_rates(reading)
+    rates = problem.rates(reading, 2)
+    if problem.reader.trusted and is_eager(rates):
+        for leg, own in zip(legs, rates, strict=True):
+            leg.planned = own
+    return problem.where_finite(reading, peak_rate(rates.flatten(0, 1)).view(len(legs), controls))
 
 
 def _table_peaks(leg: VaryingLeg, rows: Rows, per_step: bool) -> Tensor:

@@ -79,6 +79,10 @@ class Problem:
         peaks = peaks.view(finite.shape).where(finite, torch.nan)
         return peaks if pace is None else peaks * pace
 
+    def where_finite(self, reading: Sequence[Tensor], peaks: Tensor) -> Tensor:
+        """Return ``peaks``, with NaN where the reading is not finite."""
+        return peaks.where(self.reader.finite(*self._without_pace(reading)[0]), torch.nan)
+
     def step_sizes(self, durations: Floats, rate: Tensor, counts: Counts) -> tuple[Tensor, Tensor]:
         """Return the length of each control's full steps, and of its last one."""
         duration = self.tensor(durations)

@@ -1,6 +1,7 @@
 """The solver's kernels as one differentiable torch operation."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,18 +10,22 @@ from torch import Tensor
 
 from kernode.kernels.arrays import aligned, flat
 from kernode.kernels.cost import DensityWork
+from kernode.kernels.density.chains import chain_scratch, chains_kernel
 from kernode.kernels.density.entry import Cells, Counts, Definition
+from kernode.kernels.density.idlers import rest_idlers
 from kernode.kernels.density.kernels import forward_kernel, reverse_kernel
 from kernode.kernels.density.layout import Layout, layout
 from kernode.kernels.density.schemes import SIMD_SCHEMES
 from kernode.kernels.density.stage import scratch_rows
-from kernode.kernels.density.strips import STRIP_ROWS, Strips, strips, strips_kernel
+from kernode.kernels.density.strips import STRIP_ROWS, strips, strips_kernel
 from kernode.kernels.rule import needs_gradients, tensor_obstacle
 from kernode.kernels.threads import run_tasks
 from kernode.numerics import gradients_by_repeating
 
 # A control's gradient is summed over its densities in this many parts, whatever the threads.
 _GROUPS = 8
+# From this many steps under the same shares, laying out chains pays.
+_LONG_RUN = 64
 
 
 class _Call(NamedTuple):
@@ -35,7 +40,7 @@ class _Call(NamedTuple):
         reach = SIMD_SCHEMES[self.work.scheme].reach
         return layout(self.work.cells, self.mesh.boundary, reach, self.dtype)
 
-    def rows(self, row: Layout | Strips, count: int) -> np.ndarray:
+    def rows(self, row: Layout, count: int) -> np.ndarray:
         """Return uninitialised rows, in which no aligned vector straddles two cache lines."""
         return aligned(count * row.sizes[0], self.dtype)
 
@@ -44,9 +49,12 @@ def fused_steps(
     mesh: Cells, state: Tensor, shares: Tensor, counts: Counts, definition: Definition
 ) -> Tensor:
     """Move ``state`` ``(P, C, *mesh.shape)`` as ``definition`` does."""
+    call = _prepare(mesh, state, shares, counts)
+    if call.work.densities > 1:
+        rest_idlers(shares, call.work.kernel_seconds(gradients=False))
     if needs_gradients(state, shares):
-        return _FusedSteps.apply(mesh, state, shares, counts, definition)
-    return _forward(state, _prepare(mesh, state, shares, counts))
+        return _FusedSteps.apply(call, state, shares, counts, definition)
+    return _forward(state, call)
 
 
 def rehearse(mesh: Cells, dtype: torch.dtype, gradients: bool) -> None:
@@ -62,12 +70,12 @@ def rehearse(mesh: Cells, dtype: torch.dtype, gradients: bool) -> None:
 class _FusedSteps(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, mesh: Cells, state: Tensor, shares: Tensor, counts: Counts, definition: Definition
+        ctx: Any, call: _Call, state: Tensor, shares: Tensor, counts: Counts, definition: Definition
     ) -> Tensor:
         ctx.save_for_backward(state, shares)
-        ctx.mesh, ctx.counts = mesh, counts
+        ctx.mesh, ctx.counts = call.mesh, counts
         ctx.definition = lambda state, shares: definition(state, shares, counts)
-        return _forward(state, _prepare(mesh, state, shares, counts))
+        return _forward(state, call)
 
     @staticmethod
     def backward(ctx: Any, out_grad: Tensor) -> tuple[Tensor | None, ...]:
@@ -99,23 +107,27 @@ def _prepare(mesh: Cells, state: Tensor, shares: Tensor, counts: Counts) -> _Cal
 
 
 def _forward(state: Tensor, call: _Call) -> Tensor:
-    work, dim, out = call.work, len(call.work.cells), state.new_empty(state.shape)
-    row: Layout | Strips
-    if work.scheme == "upwind" and dim == 1:
-        kernel, row, count = (
-            strips_kernel(),
-            strips(math.prod(call.mesh.shape), call.dtype),
-            STRIP_ROWS,
-        )
-    else:
-        kernel, row, count = forward_kernel(work.scheme, dim), call.layout(), scratch_rows(dim)
+    work, out = call.work, state.new_empty(state.shape)
+    kernel, row, values = _forward_kernel(call)
     arguments = (flat(out), *call.arguments, *row)
     run_tasks(
-        lambda first, last: kernel(first, last, call.rows(row, count), *arguments),
+        lambda first, last: kernel(first, last, aligned(values, call.dtype), *arguments),
         work.densities,
         work.kernel_seconds(gradients=False),
     )
     return out
+
+
+def _forward_kernel(call: _Call) -> tuple[Callable[..., None], tuple[Any, ...], int]:
+    """Return the fastest kernel, its last arguments, and the size of its scratch."""
+    work, dim, size = call.work, len(call.work.cells), math.prod(call.mesh.shape)
+    if work.scheme != "upwind" or dim > 1:
+        row = call.layout()
+        return forward_kernel(work.scheme, dim), row, scratch_rows(dim) * row.sizes[0]
+    if call.mesh.boundary != "periodic" and work.steps >= _LONG_RUN * work.readings:
+        return chains_kernel(), (size,), chain_scratch(size, call.dtype.itemsize)
+    ring = strips(size, call.dtype)
+    return strips_kernel(), ring, STRIP_ROWS * ring.sizes[0]
 
 
 def _reverse(out_grad: Tensor, shares: Tensor, steps: int, call: _Call) -> tuple[Tensor, Tensor]:

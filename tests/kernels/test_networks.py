@@ -1,12 +1,15 @@
 """The kernels for networks, signals and Runge–Kutta steps give what the torch loop gives."""
 
+import re
+
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kernode as kn
-from kernode.dynamics.runge_kutta import FIXED_STEP_METHODS
+from kernode.dynamics.description import fused_windows
+from kernode.dynamics.runge_kutta import ADAPTIVE_METHODS, FIXED_STEP_METHODS
 from kernode.kernels.flow import call
 
 F64, F32 = torch.float64, torch.float32
@@ -116,3 +119,62 @@ def test_checkpoints_give_the_same_gradient(monkeypatch, budget, wanted):
     field, x = kn.MLPField(2, 8, 1, inputs=1).double(), normal(7, 2)
     signal = signal_for("linear", 7, 1)
     assert_agree(field, x, signal, times_for(wanted, 7), method="midpoint", steps=100)
+
+
+@pytest.mark.parametrize("method", ADAPTIVE_METHODS)
+@settings(max_examples=6)
+@given(samples=st.sampled_from([1, 11]), driven=SIGNALS, wanted=TIMES, backwards=st.booleans())
+def test_adaptive_steps_match_torch(method, samples, driven, wanted, backwards):
+    torch.manual_seed(samples)
+    signal, x = signal_for(driven, samples, 1), normal(samples, 3)
+    field = kn.MLPField(3, 5, 1, inputs=bool(signal) + 0, time_dependent=backwards).double()
+    times = None if wanted == "all" else times_for(wanted, samples)
+    ends = {"t_start": float(backwards), "t_final": 1.0 - backwards}
+    # Rounding in the estimate of the error shifts the steps a little, far within the tolerance.
+    assert_agree(field, x, signal, times, 1e-8, method=method, rtol=1e-3, atol=1e-4, **ends)
+    with torch.no_grad():
+        found, expected = (
+            kn.NeuralODE(field, rtol=1e-3, atol=1e-4, method=method, backend=name, **ends)(
+                x, signal
+            )
+            for name in ("fused", "torch")
+        )
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("rate", "start", "options"),
+    [(1.0, torch.nan, {}), (900.0, 1.0, {}), (-1e5, 1.0, {"max_steps": 50})],
+    ids=["not finite", "blows up", "stiff"],
+)
+def test_a_flow_that_fails_is_explained_as_by_torch(rate, start, options):
+    field, x, messages = kn.MLPField(1, depth=0).double(), torch.zeros(5, 1, dtype=F64), []
+    field.load_state_dict({"layers.0.weight": x[:1] + rate, "layers.0.bias": x[0]})
+    x[3] = start
+    for backend in ("fused", "torch"):
+        with pytest.raises(kn.KernodeError, match="sample 3") as caught, torch.no_grad():
+            kn.NeuralODE(field, rtol=1e-2, backend=backend, **options)(x)
+        messages.append(re.sub(r"[\d.e+-]*\d", "#", str(caught.value)))
+    assert messages[0] == messages[1]
+
+
+@pytest.mark.parametrize("hold", ["zero", "linear"])
+@pytest.mark.parametrize("samples", [1, 5])
+def test_each_window_takes_its_own_steps(hold, samples):
+    field, x = kn.MLPField(2, 8, 1, inputs=2, linear=True).double(), normal(samples, 2)
+    sizes, u = 0.1 + torch.rand(4, samples, dtype=F64), normal(5, samples, 2)
+    found = fused_windows(
+        field, "rk4", x, sizes, u[:-1], u[1:] if hold == "linear" else None, "fused"
+    )
+    expected = []
+    for sample in range(samples):
+        times = [0.0, *sizes[:, sample].cumsum(0).tolist()]
+        model = kn.NeuralODE(field, times[-1], method="rk4", steps=1, backend="torch")
+        signal = kn.Signal(times, u[:, sample], hold)
+        expected.append(model.trajectory(x[sample, None], times, signal).states)
+    outcomes = [
+        (y, torch.autograd.grad(y.sin().sum(), (x, u, *field.parameters()), create_graph=again))
+        for y, again in ((torch.cat(expected, 1), False), (found, True), (found, False))
+    ]
+    for outcome in outcomes[1:]:
+        torch.testing.assert_close(outcome, outcomes[0], rtol=1e-11, atol=1e-11)

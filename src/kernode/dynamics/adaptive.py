@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NoReturn
+from typing import NoReturn, Protocol
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torch import Tensor
 from kernode.dynamics.motion import Motion
 from kernode.dynamics.probes import fastest_rates, refuse_randomness
 from kernode.dynamics.runge_kutta import Velocity, advanced, slopes, tableau, weighted
-from kernode.dynamics.time_grid import Step, smooth_intervals
+from kernode.dynamics.time_grid import Span, Step, smooth_intervals
 from kernode.errors import DivergenceError, Remedy
 from kernode.numerics import has_tangent, number, transforms
 
@@ -23,6 +23,42 @@ _WHAT = "The size of an adaptive step"
 _WAY_OUT = "Choose a fixed-step method, such as method='rk4'."
 
 
+class Attempts(Protocol):
+    """What takes the steps that ``Adaptive`` chooses."""
+
+    def attempt(self, start: float, size: float, span: Span, x: Tensor) -> tuple[Tensor, float]:
+        """Return the next state, and the worst error over its tolerance."""
+
+    def accept(self, ends_on_result: bool) -> None:
+        """Go on from the last attempt, whose last slope may be the next one's first."""
+
+
+class _TorchAttempts:
+    """Attempts within one smooth span, the first of which starts with ``slope``."""
+
+    def __init__(self, solver: "Adaptive", velocity: Velocity, slope: Tensor) -> None:
+        self.solver, self.velocity = solver, velocity
+        self.first: Tensor | None = slope
+
+    def attempt(self, start: float, size: float, span: Span, x: Tensor) -> tuple[Tensor, float]:
+        solver, method, step = self.solver, tableau(self.solver.method), Step(start, size, span)
+        if self.first is None:
+            self.first = self.velocity(start, x)
+        found, moved = slopes(method, self.velocity, step, x, self.first, len(method.nodes))
+        self.last = found[-1]
+        if not method.ends_on_result:
+            moved = advanced(x, size, method.weights, found)
+        with torch.no_grad():
+            error, scale = weighted(method.errors, found)
+            allowed = solver.atol + solver.rtol * torch.maximum(x.abs(), moved.abs())
+            # The product with zero turns a state that overflowed into NaN.
+            worst = _largest(error / allowed + 0 * allowed)
+        return moved, worst * abs(scale * size)
+
+    def accept(self, ends_on_result: bool) -> None:
+        self.first = self.last if ends_on_result else None
+
+
 @dataclass(frozen=True)
 class Adaptive:
     """An embedded Runge–Kutta pair on one motion.
@@ -30,6 +66,7 @@ class Adaptive:
     Attributes:
         max_steps: The most attempts between two stops.
         unrecorded: Whether gradients will be taken although autograd is off for now.
+        fused: The kernels, if they take the steps. Autograd must then be off.
     """
 
     motion: Motion
@@ -38,6 +75,7 @@ class Adaptive:
     atol: float
     max_steps: int
     unrecorded: bool = False
+    fused: Attempts | None = None
 
     def steps(
         self, x: Tensor, start: float, stops: Sequence[float]
@@ -48,14 +86,17 @@ class Adaptive:
         """
         method, knots = tableau(self.method), self.motion.knots
         sign, pending, size = math.copysign(1, stops[-1] - start), list(stops)[::-1], math.nan
-        self.motion.watch_time = True
+        self.motion.watch_time, ends_on_result = True, method.ends_on_result
         for t, end in smooth_intervals(start, stops[-1], knots):
             span = min(t, end), max(t, end)
             velocity = self.motion.between(span)
-            slope = velocity(t, x)
+            # The kernels find their own slope, so past the first span only a gradient needs this.
+            if self.fused is None or self.unrecorded or math.isnan(size):
+                slope = velocity(t, x)
             if math.isnan(size):
                 size = self._first_size(velocity, t, end, x, slope)
             longest = self._longest_size(velocity, t, end, x, slope, abs(stops[-1] - start))
+            pair = self.fused or _TorchAttempts(self, velocity, slope)
             attempts, earlier = 0, x
             while t != end:
                 stop, size = min(pending[-1], end, key=lambda time: sign * time), min(size, longest)
@@ -65,7 +106,7 @@ class Adaptive:
                 attempts += 1
                 earlier = x if attempts == self.max_steps // 2 else earlier
                 step = Step(t, reached - t, span)
-                moved, last, ratio = self._attempt(velocity, step, x, slope)
+                moved, ratio = pair.attempt(t, reached - t, span, x)
                 growth = _SAFETY / ratio ** (1 / method.order) if ratio else math.inf
                 if not ratio <= 1:
                     size = abs(reached - t) * (
@@ -79,23 +120,7 @@ class Adaptive:
                 if landed:
                     pending.pop()
                     attempts = 0
-                if t != end:
-                    slope = last if method.ends_on_result else velocity(t, x)
-
-    def _attempt(
-        self, velocity: Velocity, step: Step, x: Tensor, first: Tensor
-    ) -> tuple[Tensor, Tensor, float]:
-        """Return the next state, the last slope, and the worst error over its tolerance."""
-        method = tableau(self.method)
-        found, moved = slopes(method, velocity, step, x, first, len(method.nodes))
-        if not method.ends_on_result:
-            moved = advanced(x, step.size, method.weights, found)
-        with torch.no_grad():
-            error, scale = weighted(method.errors, found)
-            allowed = self.atol + self.rtol * torch.maximum(x.abs(), moved.abs())
-            # The product with zero turns a state that overflowed into NaN.
-            worst = _largest(error / allowed + 0 * allowed)
-        return moved, found[-1], worst * abs(scale * float(step.size))
+                pair.accept(ends_on_result)
 
     @torch.no_grad()
     def _first_size(

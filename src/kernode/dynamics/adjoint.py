@@ -151,11 +151,8 @@ class _Reversal:
                 "backward first, or record the steps with adjoint=False or checkpoint=False."
             )
         found = [adjoint, *(self.totals.get(key) for key in self.views)]
-        if tape.finite and not all(_is_finite(part) for part in found if part is not None):
-            raise DivergenceError(
-                "The adjoint diverged in the backward pass. Look for NaN in the loss and in the "
-                "field's derivative, or shorten the flow, whose sensitivity may overflow."
-            )
+        if tape.finite:
+            check_finite(found)
         return found
 
     def _undo(self, marks: list[tuple[int, list[Tensor], Tensor]], adjoint: Tensor) -> Tensor:
@@ -229,6 +226,15 @@ class _Reversal:
                 yield
         finally:
             set_random_state(draws, device)
+
+
+def check_finite(gradients: Sequence[Tensor | None]) -> None:
+    """Raise unless the gradients that a backward pass found are finite."""
+    if not all(_is_finite(part) for part in gradients if part is not None):
+        raise DivergenceError(
+            "The adjoint diverged in the backward pass. Look for NaN in the loss and in the "
+            "field's derivative, or shorten the flow, whose sensitivity may overflow."
+        )
 
 
 def _is_finite(tensor: Tensor) -> bool:

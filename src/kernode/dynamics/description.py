@@ -1,6 +1,8 @@
 """A field and its steps in the plain terms that the kernels read."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
 
 import torch
 from torch import Tensor, nn
@@ -29,6 +31,7 @@ def fused_states(
     steps: Sequence[Step],
     keep: Sequence[int],
     parts: Sequence[float] = (),
+    check: kernels.Check | None = None,
 ) -> Tensor | None:
     """Return the states after ``keep`` steps from the kernels, or ``None`` to leave it to torch.
 
@@ -45,39 +48,94 @@ def fused_states(
     else:
         runs = [Run(plain_time(t), plain_time(t + size), 1, True) for t, size, _ in steps]
     stops = kernels.Stops(tuple(keep), tuple(parts))
-    return kernels.flow_states(backend, field, inputs, _method(method), x, runs, stops)
+    return kernels.flow_states(backend, field, inputs, _method(method), x, runs, stops, check)
 
 
-def fused_adaptive(
-    backend: str, solver: Adaptive, x: Tensor, start: float, stops: list[float]
+def fused_solver(backend: str, solver: Adaptive, x: Tensor) -> tuple[Adaptive, bool]:
+    """Return the solver, with the kernels if they apply, and whether they owe a gradient."""
+    if backend in ("torch", "compile") or solver.motion.is_extended:
+        return solver, False
+    (field, inputs), tolerances = describe(solver.motion), (solver.rtol, solver.atol)
+    method = _method(solver.method, adaptive=True)
+    attempts = kernels.flow_attempts(backend, field, inputs, method, x, tolerances)
+    if attempts is None or isinstance(field, str):
+        return solver, False
+    tensors = (x, *field.tensors, *([inputs.values] if inputs else []))
+    gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return replace(solver, fused=attempts, unrecorded=solver.unrecorded or gradients), gradients
+
+
+def fused_windows(
+    field: object,
+    method: str,
+    x: Tensor,
+    sizes: Tensor,
+    before: Tensor,
+    after: Tensor | None = None,
+    backend: str = "auto",
 ) -> Tensor | None:
-    """Return the states at ``stops`` from the kernels, or ``None`` to leave it to torch."""
-    reason = f"there is no kernel for {solver.method}"
-    return kernels.flow_states(backend, reason, None, _method("euler"), x, [], kernels.Stops(()))
+    """Return the states ``(T + 1, M, d)`` along each sample's own steps, or ``None`` for torch.
+
+    Args:
+        field: An ``MLPField`` that does not read the time; any other gives ``None``.
+        method: A fixed-step method.
+        x: The first states ``(M, d)``.
+        sizes: The sizes of the steps ``(T, M)``, without a gradient; 0 leaves a sample in place.
+        before: The inputs at the start of each step ``(T, M, k)``.
+        after: Those at its end, unless they are held.
+        backend: As for the models.
+    """
+    if backend in ("torch", "compile") or not len(sizes):
+        return None
+    pace, count = sizes[..., None].to(x), len(sizes)
+    values = torch.cat([before, pace], -1)
+    if after is not None:
+        values = torch.stack([values, torch.cat([after, pace], -1)], 1).flatten(0, 1)
+    runs, times, stops = _unit_steps(count, after is not None)
+    inputs = kernels.Inputs(values, times, after is not None, paced=True)
+    network: kernels.Network | str = "own steps need a plain MLPField that does not read the time"
+    if type(field) is MLPField and not (_obstacle(field) or field.time_dependent):
+        network = "the sizes take a gradient" if sizes.requires_grad else _perceptron(field, inputs)
+    return kernels.flow_states(backend, network, inputs, _method(method), x, runs, stops)
+
+
+@lru_cache(maxsize=8)
+def _unit_steps(
+    count: int, both_ends: bool
+) -> tuple[tuple[Run, ...], tuple[float, ...], kernels.Stops]:
+    """Return ``count`` steps of size 1, the times of their inputs, and a stop at every boundary."""
+    runs = tuple(Run(float(n), n + 1.0, 1, True) for n in range(count))
+    times = tuple(time for run in runs for time in run[: 1 + both_ends])
+    return runs, times, kernels.Stops(tuple(range(count + 1)))
 
 
 def describe(motion: Motion) -> tuple[kernels.Network | str, kernels.Inputs | None]:
     """Return the field, or the reason why no kernel can stand in for it, and its inputs."""
     field, signal = motion.field, motion.inputs
-    if type(field) is not VectorField and type(field) is not MLPField:
-        return f"there is no kernel for a {type(field).__name__}", None
-    if not motion.is_plain:
-        return "the state is not one tensor of samples", None
-    if (name := field.activation_name) is None:
-        return "the activation is not built in", None
-    if any(map(_is_altered, field.modules())):
-        return _ALTERED, None
+    if reason := _obstacle(field):
+        return reason, None
+    if motion.is_packed:
+        return "the state is a tuple", None
     inputs = None
     if signal is not None:
         if type(signal) is not Signal or _is_altered(signal):
             return "the signal is of a subclass, or has a hook or a replaced method", None
         inputs = kernels.Inputs(signal.values, signal.breaks.times, signal.linear)
     if isinstance(field, MLPField):
-        return _perceptron(field, name, inputs), inputs
-    return _layer(field, name, driven=inputs is not None), inputs
+        return _perceptron(field, inputs), inputs
+    assert isinstance(field, VectorField)
+    return _layer(field, driven=inputs is not None), inputs
 
 
-def _layer(field: VectorField, activation: str, driven: bool) -> kernels.Network | str:
+def _obstacle(field: object) -> str | None:
+    if type(field) is not VectorField and type(field) is not MLPField:
+        return f"there is no kernel for a {type(field).__name__}"
+    if field.activation_name is None:
+        return "the activation is not built in"
+    return _ALTERED if any(map(_is_altered, field.modules())) else None
+
+
+def _layer(field: VectorField, driven: bool) -> kernels.Network | str:
     control = field.control
     if type(control) not in (ConstantControl, PiecewiseControl, PiecewiseLinearControl):
         return f"there is no kernel for a {type(control).__name__}"
@@ -87,13 +145,11 @@ def _layer(field: VectorField, activation: str, driven: bool) -> kernels.Network
         # An input that adds to the bias is one that the identity multiplies.
         identity = torch.eye(w.shape[-2], dtype=w.dtype, device=w.device)
         w = torch.cat([w, identity.expand(*w.shape[:-1], -1)], -1)
-    timing = control.breaks.times, not control.stepwise
-    return kernels.Network(activation, field.activation, (w, control.b), True, False, *timing)
+    name, timing = str(field.activation_name), (control.breaks.times, not control.stepwise)
+    return kernels.Network(name, field.activation, (w, control.b), True, False, *timing)
 
 
-def _perceptron(
-    field: MLPField, activation: str, inputs: kernels.Inputs | None
-) -> kernels.Network | str:
+def _perceptron(field: MLPField, inputs: kernels.Inputs | None) -> kernels.Network | str:
     if has_global_hooks():
         return _ALTERED
     tensors = []
@@ -105,10 +161,10 @@ def _perceptron(
         if type(field.skip) is not nn.Linear or field.skip.bias is not None:
             return "the linear term has been replaced by another kind"
         tensors.append(field.skip.weight)
-    if not tensors or field.inputs != (0 if inputs is None else inputs.values.shape[-1]):
+    if not tensors or field.inputs != (0 if inputs is None else inputs.size):
         return f"the field takes {field.inputs} inputs"
     return kernels.Network(
-        activation, field.activation, tuple(tensors), False, field.time_dependent
+        str(field.activation_name), field.activation, tuple(tensors), False, field.time_dependent
     )
 
 
@@ -116,8 +172,9 @@ def _is_altered(module: nn.Module) -> bool:
     return has_hooks(module) or not _METHODS.isdisjoint(vars(module))
 
 
-def _method(name: str) -> kernels.Method:
+def _method(name: str, adaptive: bool = False) -> kernels.Method:
     method = tableau(name)
-    stages = len(method.weights) - method.ends_on_result
+    # A last stage that reads the result serves only the estimate of the error.
+    stages = len(method.weights) - (method.ends_on_result and not adaptive)
     rows = (*method.rows[: stages - 1], method.weights[:stages])
-    return kernels.Method((0.0, *method.nodes)[:stages], rows)
+    return kernels.Method((0.0, *method.nodes)[:stages], rows, method.errors if adaptive else ())

@@ -95,9 +95,14 @@ class Motion:
             self._input_near = inputs.pieces(self.state)
 
     @property
-    def is_plain(self) -> bool:
-        """Whether the field moves ``state`` itself, which is neither a tuple nor extended."""
-        return self._parts is None and self._wrap is None
+    def is_extended(self) -> bool:
+        """Whether it moves other states than the field does, as ``extended`` makes it."""
+        return self._wrap is not None
+
+    @property
+    def is_packed(self) -> bool:
+        """Whether the state stands for a tuple."""
+        return self._parts is not None
 
     def between(self, span: Span) -> Velocity:
         """Return the field on a span with no knot inside; it is smooth up to both ends."""

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from kernode.dynamics.adaptive import Adaptive
-from kernode.dynamics.adjoint import Move, Walk, outputs, outputs_by_adjoint
-from kernode.dynamics.description import fused_adaptive, fused_states
+from kernode.dynamics.adjoint import Move, Walk, check_finite, outputs, outputs_by_adjoint
+from kernode.dynamics.description import fused_solver, fused_states
 from kernode.dynamics.likelihood import Volume
 from kernode.dynamics.model import MOST_STEPS, ParticleModel, check_record
 from kernode.dynamics.motion import Field, Motion
@@ -115,17 +115,29 @@ class NeuralODE(ParticleModel):
     @uncompiled
     def _landed(self, motion: Motion, x: Tensor, start: float, stops: list[float]) -> Tensor:
         """Return the states at ``stops``, which lead away from ``start``, by adaptive steps."""
-        solver, later = self._solver(motion), stops[stops[0] == start :]
-        fused = fused_adaptive(self.backend, solver, x, start, stops)
-        if fused is not None:
-            return fused
+        solver, owes_gradient = fused_solver(self.backend, self._solver(motion), x)
+        later = stops[stops[0] == start :]
 
         def walk(x: Tensor) -> Iterator[Move]:
             yield Move(torch.clone, x, stops[0] == start)
             for step, state, landed in solver.steps(x, start, later) if later else ():
                 yield Move(partial(self._step, motion, step), state, landed)
 
-        return self._outputs(walk, x)
+        if solver.fused is None or not later:
+            return self._outputs(walk, x)
+        if not owes_gradient:
+            with torch.no_grad():
+                return outputs(walk, x)
+        # The gradient is that of the same steps, taken again as fixed ones.
+        with torch.no_grad():
+            steps, landings = zip(
+                *((s, on) for s, _, on in solver.steps(x, start, later)), strict=True
+            )
+        keep = [number for number, on in enumerate((stops[0] == start, *landings)) if on]
+        check = check_finite if self.adjoint else None
+        states = fused_states("fused", motion, self.method, x, steps, keep, check=check)
+        assert states is not None
+        return states
 
     def _states_at(self, motion: Motion, times: OutputTimes) -> Tensor:
         if self.steps:
@@ -150,7 +162,8 @@ class NeuralODE(ParticleModel):
         self, motion: Motion, x: Tensor, start: float, last: float, end: float
     ) -> list[Step]:
         """Return the adaptive steps towards ``end``, as far as the one that passes ``last``."""
-        solver, steps = replace(self._solver(motion), unrecorded=torch.is_grad_enabled()), []
+        solver = replace(self._solver(motion), unrecorded=torch.is_grad_enabled())
+        solver, steps = fused_solver(self.backend, solver, x)[0], []
         with torch.no_grad():
             for step, _, _ in solver.steps(x, start, [end]):
                 steps.append(step)

@@ -6,18 +6,22 @@ Numba, so do it only once a kernel is needed.
 """
 
 import hashlib
+import logging
 import os
 import pickle
 import sys
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 import numba
 from numba.core import caching, compiler, serialize
+
+log = logging.getLogger(__name__)
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
@@ -69,6 +73,7 @@ class _CheckedCache(caching.NullCache):
                 if b"NRT_" in payload:
                     context.refresh()
                 return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+        _announce()
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -90,6 +95,11 @@ class _CheckedCache(caching.NullCache):
         tools = sys.version, numba.__version__, llvmlite.__version__
         key = self._name, str(signature), processor, tools, _SOURCES
         return cache_folder() / f"{_digest(repr(key))}.kernel"
+
+
+@cache
+def _announce() -> None:
+    log.info("Compiling the fused kernels, which takes a few seconds. Later runs load them.")
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:

@@ -196,8 +196,8 @@ ROWS = [
         for dim in (2, 8)
     ),
     _row("gradient", _TRAINING, torchdiffeq=5, diffrax=1),
-    # The kernels' worst shapes: nearly empty tiles, and products that BLAS does as well.
-    _row("one-sample", Flow("tanh", controls=10_000, samples=1, steps=100, dim=2), None, None),
+    _row("one-sample", Flow("tanh", controls=10_000, samples=1, steps=100, dim=2), None, 2),
+    # The kernels' worst shape: products that BLAS does as well.
     _row("wide", Flow("relu", controls=1, samples=2000, steps=20, dim=256), None, None),
 ]
 

@@ -42,8 +42,9 @@ class Flow(NamedTuple):
     @property
     def timings(self) -> tuple[Timing, Timing]:
         """When the weights change, and when the inputs do."""
-        inputs = Timing() if self.inputs is None else Timing(*self.inputs[1:])
-        return Timing(self.network.knots, self.network.linear), inputs
+        network, inputs = self.network, self.inputs
+        held = Timing(inputs.times, inputs.linear, len(inputs.times)) if inputs else Timing()
+        return Timing(network.knots, network.linear, network.pieces), held
 
     def schedule(self, runs: tuple[Run, ...], stops: Stops, gradients: bool) -> Schedule:
         """Return the legs to ``stops``; for ``gradients``, in stretches whose tape fits."""
@@ -207,7 +208,8 @@ def _input_sizes(inputs: Inputs | None) -> dict[str, int]:
         return {}
     values = inputs.values
     return {
-        "inputs": values.shape[-1],
+        "inputs": inputs.size,
+        "paced": inputs.paced,
         "inputs_linear": inputs.linear,
         "inputs_size": values.numel(),
         "input_stride": math.prod(values.shape[1:]),

@@ -16,7 +16,7 @@ def states_in_torch(flow: Flow, steps: Schedule, x: Tensor, *tensors: Tensor) ->
         leg, clock, state = Leg(*numbers), Clock(*times), x
         for step in range(leg.taken, leg.taken + leg.count):
             read, slopes = state, []
-            for node, row in zip(*flow.method, strict=True):
+            for node, row in zip(flow.method.nodes, flow.method.rows, strict=True):
                 time = clock.start + step * clock.size + node * clock.size
                 slopes.append(_velocity(flow, tensors, leg, clock, time, read))
                 terms = [weight * k for weight, k in zip(row, slopes, strict=False) if weight]
@@ -39,7 +39,8 @@ def _velocity(
         held = [_at(t, -2 if n % 2 else -3, leg.piece, share) for n, t in enumerate(held)]
     if flow.inputs is not None:
         share = (time - clock.input_start) * clock.input_rate if flow.inputs.linear else None
-        parts.append(_at(tensors[-1], 0, leg.input, share))
+        given = _at(tensors[-1], 0, leg.input, share)
+        parts.append(given[..., : flow.inputs.size])
     if network.reads_time:
         parts.append(x.new_full((1,), time))
     units = read = torch.cat([part.expand(*x.shape[:-1], -1) for part in parts], -1)
@@ -48,7 +49,9 @@ def _velocity(
         units = units @ w.mT + b.unsqueeze(-2)
         if number < len(layers) or network.squashed:
             units = network.definition(units)
-    return units + read @ held[-1].mT if network.has_skip else units
+    if network.has_skip:
+        units = units + read @ held[-1].mT
+    return units * given[..., -1:].detach() if flow.inputs and flow.inputs.paced else units
 
 
 def _at(values: Tensor, axis: int, index: int, share: float | None) -> Tensor:

@@ -3,14 +3,22 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from kernode.kernels.cost import FlowWork
 from kernode.kernels.flow.layout import Variant
-from kernode.kernels.flow.terms import Inputs, Method, Network, Run, Stops
+from kernode.kernels.flow.terms import Check, Inputs, Method, Network, Run, Stops
 from kernode.kernels.rule import decline, fuses, needs_gradients, tensor_obstacle
+
+if TYPE_CHECKING:
+    from kernode.kernels.flow.attempts import Attempts
+    from kernode.kernels.flow.call import Flow
+
+# The rule must choose before the steps are known.
+_USUAL_ADAPTIVE_STEPS = 20
 
 
 def flow_states(
@@ -21,29 +29,60 @@ def flow_states(
     x: Tensor,
     runs: Sequence[Run],
     stops: Stops,
+    check: Check | None = None,
 ) -> Tensor | None:
     """Return the states ``(outputs, *x.shape)`` at ``stops``, or ``None`` to leave them to torch.
 
-    In place of a field that has no kernel, pass the reason.
+    In place of a field that has no kernel, pass the reason. A reverse pass hands ``check`` the
+    gradients that it found.
     """
+    steps = stops.steps[-1] + sum(map(bool, stops.parts))
+    if (planned := _plan(backend, field, inputs, method, x, steps)) is None:
+        return None
+    from kernode.kernels.flow.autograd import fused_steps
+
+    flow, rows = planned
+    states = fused_steps(flow, rows, tuple(runs), stops, check)
+    return states if rows is x else states.reshape(-1, *x.shape)
+
+
+def flow_attempts(
+    backend: str,
+    field: Network | str,
+    inputs: Inputs | None,
+    method: Method,
+    x: Tensor,
+    tolerances: tuple[float, float],
+) -> "Attempts | None":
+    """Return what tries adaptive steps from ``x`` to ``(rtol, atol)``, or ``None`` for torch."""
+    if (planned := _plan(backend, field, inputs, method, x, _USUAL_ADAPTIVE_STEPS)) is None:
+        return None
+    from kernode.kernels.flow.attempts import Attempts
+    from kernode.kernels.flow.call import Call
+
+    flow, rows = planned
+    return Attempts(Call(flow, rows, flow.tensors), *tolerances)
+
+
+def _plan(
+    backend: str, field: Network | str, inputs: Inputs | None, method: Method, x: Tensor, steps: int
+) -> "tuple[Flow, Tensor] | None":
+    """Return the flow and its state ``(*batch, M, d)``, once its kernels are compiled."""
     if isinstance(field, str) or (obstacle := _obstacle(field, inputs, x)):
         decline(backend, field if isinstance(field, str) else str(obstacle))
         return None
     if not x.numel():
         return None
-    steps = stops.steps[-1] + sum(map(bool, stops.parts))
     rows = _as_rows(field, inputs, x)
     work = _work(field, rows, steps * len(method.nodes))
     variant = _variant(field, inputs, work, euler=len(method.nodes) == 1)
     tensors = field.tensors if inputs is None else (*field.tensors, inputs.values)
-    if not fuses(backend, None, work, _rehearse, variant, x.dtype, needs_gradients(x, *tensors)):
+    passes = bool(method.errors), needs_gradients(x, *tensors)
+    if not fuses(backend, None, work, _rehearse, variant, x.dtype, *passes):
         return None
-    from kernode.kernels.flow.autograd import fused_steps
     from kernode.kernels.flow.call import Flow
 
-    flow = Flow(*_converted(field, inputs, x.dtype), method, work, variant)
-    states = fused_steps(flow, rows, tuple(runs), stops)
-    return states if rows is x else states.reshape(-1, *x.shape)
+    return Flow(*_converted(field, inputs, x.dtype), method, work, variant), rows
 
 
 def _as_rows(field: Network, inputs: Inputs | None, x: Tensor) -> Tensor:
@@ -85,7 +124,7 @@ def _obstacle(field: Network, inputs: Inputs | None, x: Tensor) -> str | None:
     endings += [(sizes[-1], sizes[0])] * field.has_skip
     if not all(_fits(t, pieces + end, x) for t, end in zip(field.tensors, endings, strict=True)):
         return "a weight has changed shape since the field was built"
-    given = 0 if inputs is None else inputs.values.shape[-1]
+    given = 0 if inputs is None else inputs.size
     if x.shape[-1:] != sizes[-1:] or sizes[0] != sizes[-1] + given + field.reads_time:
         return f"the field does not take x {tuple(x.shape)} and {given} inputs"
     if inputs is not None:
@@ -106,7 +145,7 @@ def _fits(tensor: Tensor, ending: tuple[int, ...], x: Tensor) -> bool:
     )
 
 
-def _rehearse(variant: Variant, dtype: torch.dtype, gradients: bool) -> None:
+def _rehearse(variant: Variant, dtype: torch.dtype, adaptive: bool, gradients: bool) -> None:
     from kernode.kernels.flow.autograd import rehearse
 
-    rehearse(variant, dtype, gradients)
+    rehearse(variant, dtype, adaptive, gradients)

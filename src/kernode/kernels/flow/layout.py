@@ -91,6 +91,7 @@ class Sizes(NamedTuple):
     x_stride: Any = 0
     out_stride: Any = 0
     inputs: Any = 0
+    paced: Any = 0
     inputs_linear: Any = 0
     inputs_size: Any = 0
     input_stride: Any = 0
@@ -107,6 +108,7 @@ class Layout:
     Attributes:
         controls: The controls that the kernels see, which is 1 if each lane has its own.
         lanes: The numbers that stand for one weight.
+        state: The numbers in a tile's state.
         scratch: The numbers of scratch memory that a thread needs, without the blend.
     """
 
@@ -118,6 +120,7 @@ class Layout:
             capacity, piece = tile_lanes(dim, work.itemsize), dim * (dim + 1)
             if variant.own_weights:
                 self.controls, self.lanes, samples = 1, capacity, samples * work.controls
+            self.state = dim * capacity
             found = {"piece": piece, "gradient": piece, "entry": 2 * dim * capacity}
         else:
             # Two tiles at least, so that two threads have work.
@@ -154,7 +157,8 @@ class Layout:
             transposed += units * spread(reads)
         # Only this slope needs more than the activation's value.
         entry = places[-1] * (2 if work.activation == "gcu" else 1)
-        self.scratch = entry + (MOST_STAGES + _WORKING_STATES) * places[1]
+        self.state = places[1]
+        self.scratch = entry + (MOST_STAGES + _WORKING_STATES) * self.state
         return {
             "piece": transposed,
             "gradient": gradient,

@@ -89,6 +89,15 @@ class SampleTile(Tile):
             self._hold_gradient(x, pulled)
         self._multiply(x_grad, moment.weights, pulled, None)
 
+    def largest(self, state: Memory) -> Value:
+        lanes, found = self._staged.numbers(), self.program.local(state.numbers())
+        self._staged[0], found[0] = 0.0, 0.0
+        for row in self.rows():
+            self._staged[0] = self._staged[0].at_least(state[row])
+        for lane in self.program.loop(0, self.valid, plain=True):
+            found[0] = found[0].at_least(lanes[lane])
+        return found[0]
+
     def flush(self, total: Memory) -> None:
         for index in () if self.variant.own_weights else self.program.loop(0, self._count, True):
             total[index] += self._sums[index].total()

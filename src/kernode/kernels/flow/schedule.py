@@ -43,15 +43,16 @@ class Clock(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """The times at which values change, and whether they are interpolated between them."""
+    """The times at which so many ``values`` take over, and whether they are interpolated."""
 
     times: Row = ()
     linear: bool = False
+    values: int = 1
 
-    def place(self, middles: np.ndarray, values: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def place(self, middles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the value around each of ``middles``, its time, and the rate of leaving it."""
         times, nothing = np.array(self.times), np.zeros(len(middles))
-        last = max(values - 1 - self.linear, 0)
+        last = self.values - 1 - self.linear
         index = np.searchsorted(times[1 : last + 1], middles, "right")
         if not self.linear:
             return index, nothing, nothing
@@ -93,8 +94,8 @@ def schedule(
     start[is_output] += (taken * size)[is_output]
     size[is_output], taken[is_output] = parts, 0
 
-    piece, *piece_clock = weights.place(middles, len(weights.times) - (not weights.linear))
-    held, *input_clock = inputs.place(middles, len(inputs.times))
+    piece, *piece_clock = weights.place(middles)
+    held, *input_clock = inputs.place(middles)
     legs = np.stack(Leg(steps, taken, piece, held, np.where(is_output, order, -1)), 1)
     clocks = np.stack(Clock(start, size, *piece_clock, *input_clock), 1)
     done = steps.cumsum() - steps
@@ -109,8 +110,8 @@ def schedule(
 
 @lru_cache(maxsize=16)
 def coefficients(method: Method) -> np.ndarray:
-    """Return the nodes and then the rows, each padded to ``MOST_STAGES``."""
-    table = np.zeros((1 + len(method.rows), MOST_STAGES))
-    for line, row in zip(table, (method.nodes, *method.rows), strict=True):
+    """Return the nodes, the rows and the errors, each padded to ``MOST_STAGES``."""
+    table = np.zeros((2 + len(method.rows), MOST_STAGES))
+    for line, row in zip(table, (method.nodes, *method.rows, method.errors), strict=True):
         line[: len(row)] = row
     return table

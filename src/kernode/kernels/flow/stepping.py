@@ -49,16 +49,17 @@ class Stepper:
                 for row in tile.rows():
                     x[row] = self.slopes[row].fma(self.size, x[row])
             else:
-                tile.copy(self.read, x)
-                self.take_stages(x, step, 0, self.stages, taped)
+                self.take_stages(x, step, taped)
                 tile.copy(x, self.read)
 
     def take_stages(
-        self, x: Memory, step: Index, first: Index, last: Index, taped: Memory | None = None
+        self, x: Memory, step: Index, taped: Memory | None = None, known: Value | None = None
     ) -> None:
-        """Emit stages of a step from ``x``. Each reads ``read``, and leaves the next one there."""
-        for stage in self.program.loop(first, last, plain=True):
-            self.evaluate(stage, self.read, step, taped)
+        """Emit a step from ``x`` into ``read``; the first ``known`` slopes are in their place."""
+        self.tile.copy(self.read, x)
+        for stage in self.program.loop(0, self.stages, plain=True):
+            for _ in self.program.provided(True if known is None else known <= stage):
+                self.evaluate(stage, self.read, step, taped)
             weights = self.arrays.method + (stage + 1) * MOST_STAGES
             for row, total in self.combinations(weights, 1, 0, stage + 1):
                 self.read[row] = total.fma(self.size, x[row])

@@ -1,11 +1,12 @@
 """What the flow kernels are told: a field, its inputs, a method and its steps, in plain terms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
 
 Row = tuple[float, ...]
+Check = Callable[[Sequence[Tensor | None]], None]
 # The start, the end, the number of equal steps between them, and whether the end is a layer's.
 Run = tuple[float, float, int, bool]
 
@@ -47,11 +48,20 @@ class Network(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """``values`` ``(T, k)`` or ``(T, M, k)``, held from each of ``times`` on or interpolated."""
+    """``values`` ``(T, k)`` or ``(T, M, k)``, held from each of ``times`` on or interpolated.
+
+    If ``paced``, the last of the ``k`` is no input, but a factor of the field without a gradient.
+    """
 
     values: Tensor
     times: Row
     linear: bool
+    paced: bool = False
+
+    @property
+    def size(self) -> int:
+        """The inputs that the field reads."""
+        return self.values.shape[-1] - self.paced
 
     @property
     def own(self) -> bool:
@@ -65,10 +75,12 @@ class Method(NamedTuple):
     Attributes:
         nodes: The share of the step at which each stage reads the field.
         rows: The weights of the slopes so far in what the next stage reads; last, in the result.
+        errors: Their weights in the estimate of the error, if the steps are to be adaptive.
     """
 
     nodes: Row
     rows: tuple[Row, ...]
+    errors: Row = ()
 
 
 class Stops(NamedTuple):

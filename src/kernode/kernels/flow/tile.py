@@ -24,7 +24,7 @@ class Moment(NamedTuple):
 
 
 class Tile(ABC):
-    """Emits the operations on one tile. A state is ``size`` vectors, in a layout of its own.
+    """Emits the operations on one tile. A state is ``size`` vectors of ``lanes`` numbers.
 
     Attributes:
         capacity: The most samples in a tile.
@@ -33,6 +33,7 @@ class Tile(ABC):
     """
 
     size: Index
+    lanes: int
     capacity: Index
     interpolates: bool | Value
 
@@ -93,6 +94,10 @@ class Tile(ABC):
     @abstractmethod
     def write(self, target: Memory, state: Memory) -> None:
         """Fill ``target`` ``(valid, d)`` from a state."""
+
+    @abstractmethod
+    def largest(self, state: Memory) -> Value:
+        """Return the largest coordinate of any sample, in a state without signs or NaN."""
 
     @abstractmethod
     def evaluate(self, slope: Memory, x: Memory, moment: Moment, entry: Value | None) -> None:

@@ -73,6 +73,7 @@ class UnitTile(Tile):
         with program.when(sizes.skip > 0):
             for part in self.rows():
                 slope[part] += self._wide(units + sizes.skip)[part]
+        self._pace(slope, moment)
 
     def pull(
         self, x_grad: Memory, slope_grad: Memory, moment: Moment, entry: Value, total: Memory
@@ -81,6 +82,7 @@ class UnitTile(Tile):
         units, grads = self.arrays.tape + entry * sizes.entry, self._spare
         for row in self._loop(sizes.result // self.lanes):
             self._wide(grads)[row] = 0.0
+        self._pace(slope_grad, moment)
         self.copy(self._wide(grads + sizes.result), slope_grad)
         with program.when(sizes.skip > 0):
             self.copy(self._wide(grads + sizes.skip), slope_grad)
@@ -101,6 +103,25 @@ class UnitTile(Tile):
         self.copy(x_grad, self._wide(grads))
         with program.when(sizes.inputs_wanted > 0):
             self._add_input_gradient(grads, moment)
+
+    def largest(self, state: Memory) -> Value:
+        found = self.program.local(state.numbers())
+        found[0] = 0.0
+        for inner, _ in self._coordinates():
+            found[0] = found[0].at_least(state.numbers()[inner])
+        return found[0]
+
+    def _pace(self, slope: Memory, moment: Moment) -> None:
+        sizes, lanes = self.sizes, self.register_lanes
+        for sample in self._loop(self.valid * sizes.paced):
+            pace = self.arrays.inputs[self._input_row(moment, sample) + sizes.inputs]
+            row = (slope.numbers() + sample * sizes.stride).vectors(lanes)
+            for part in self._loop(sizes.stride // lanes):
+                row[part] *= pace
+
+    def _input_row(self, moment: Moment, sample: Value) -> Value:
+        sizes = self.sizes
+        return moment.input * sizes.input_stride + (self.sample + sample) * sizes.sample_stride
 
     def _pull_activation(self, grads: Memory, units: Memory, layer: Affine) -> None:
         for row in self._activated(layer):
@@ -147,9 +168,7 @@ class UnitTile(Tile):
         sizes = self.sizes
         for index in self._loop(sizes.inputs):
             for sample in self._loop(self.valid):
-                row = (
-                    moment.input * sizes.input_stride + (self.sample + sample) * sizes.sample_stride
-                )
+                row = self._input_row(moment, sample)
                 yield sample * sizes.stride + sizes.dim + index, row + index
 
     def _coordinates(self) -> Iterator[tuple[Value, Value]]:

@@ -18,6 +18,7 @@ MAY_IMPORT = {
     "losses": {"meanfield", "dynamics"},
     "controllability": {"dynamics", "meanfield", "losses"},
     "training": {"dynamics", "meanfield", "losses", "surrogate"},
+    "populations": {"dynamics", "losses", "training"},
 }
 APP_ONLY = {"hydra", "omegaconf", "tensorboard", "matplotlib"}
 PROBE = """

@@ -61,6 +61,7 @@ _SUBPACKAGES = (
     "losses",
     "surrogate",
     "training",
+    "populations",
     "data",
 )
 _HOMES = {

@@ -16,6 +16,8 @@ UNTRAINED = {
     "static_control": "",
     "hum": "",
     "predict": "data=iris checkpoint={classifier}",
+    "snapshots": "data=moons data.time=label model.steps=1 model.width=3 trainer.batch_size=8 "
+    "trainer.matching_steps=2 trainer.refine_steps=1 coupling.rounds=1",
 }
 MODELS = {
     "resnet": "model.steps=2",
@@ -29,6 +31,8 @@ TRAINERS = {
     "paper": "trainer.observations=3 trainer.iterations=1",
     "surrogate": "trainer.budget=8",
 }
+# These suit one experiment, whose own command above runs them.
+SPECIAL_TRAINERS = {"matching"}
 
 
 def choices(group):

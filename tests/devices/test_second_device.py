@@ -66,7 +66,7 @@ def test_more_fixed_steps_add_no_wait_for_the_device(on_device, name):
     [
         ("experiment", runs.TRAINED | runs.UNTRAINED),
         ("model", runs.MODELS),
-        ("trainer", runs.TRAINERS),
+        ("trainer", runs.TRAINERS.keys() | runs.SPECIAL_TRAINERS),
     ],
 )
 def test_no_choice_is_left_out(group, entered):

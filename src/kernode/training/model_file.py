@@ -19,6 +19,7 @@ FORMAT_VERSION = 2
 #: The class behind each ``kind`` of file. Nothing else is ever imported for a file.
 KINDS = {
     "predictor": "kernode.training.predictor.Predictor",
+    "population": "kernode.populations.flow.PopulationFlow",
 }
 
 

@@ -19,6 +19,8 @@ SHARED = {
     "regress": f"experiment=regress data=wave data.samples=81 model.steps=4 {BRIEF}",
     "classify": f"experiment=classify data=iris trainer.batch_size=25 model.field=mlp {BRIEF}",
     "transport": f"experiment=transport data.samples=21 trainer=mpc model.pieces=2 {BRIEF}",
+    "matching": "experiment=transport model.field=mlp model.width=4 data.samples=21 dtype=float64 "
+    "trainer.matching_steps=3 trainer.refine_steps=2 trainer.batch_size=9 figures=false device=cpu",
 }
 OTHERS = {
     "density": f"experiment=transport model=meanfield model.cells=12 model.pieces=1 {BRIEF}",

@@ -7,16 +7,21 @@ import torch
 from torch import Tensor
 
 from kernode import losses
-from kernode.app import components, defaults, fitting, flows, sizes, tables
+from kernode.app import components, defaults, fitting, flows, populations, sizes, tables
 from kernode.app.encoding import fit_scaler
 from kernode.app.figures.common import thin
+from kernode.app.figures.populations import draw_transport
 from kernode.app.figures.transport import MOST_POINTS, draw_densities, draw_samples
+from kernode.app.populations import CouplingKeys  # noqa: F401  (Its keys are checked from here.)
 from kernode.app.run import Run
 from kernode.app.schema import Config, DataConfig, keys
 from kernode.data import transport_example
 from kernode.errors import DataError, InputError
+from kernode.losses.coupling import exact_wasserstein
 from kernode.meanfield import density_from_samples, mass
+from kernode.populations import scores
 from kernode.training import DensityFlow, FlowObjective, Matching, Predictor, save
+from kernode.training.base import generator
 
 log = logging.getLogger(__name__)
 # Exact W2 in several dimensions needs a cost matrix, so it is reported up to this many entries.
@@ -26,17 +31,70 @@ _LOST_MASS_WARNING = 1e-3
 
 def reads(config: Config) -> set[str]:
     own = keys("data", "source target inputs targets scale samples") | {"loss.projections"}
-    return own | tables.READER_KEYS | fitting.reads(config)
+    return own | tables.READER_KEYS | (populations if _by_paths(config) else fitting).reads(config)
 
 
 def execute(run: Run) -> dict[str, Any]:
     config, data = run.config, run.config.data
-    distance = components.distribution_loss(config)
+    components.distribution_loss(config)  # A wrong name is refused before the files are read.
     if data.source is None:
         sizes.check_rows(config, 2 * data.samples, 1, "data.samples")
-    (inputs, source), (outputs, target) = _samples(data)
-    run.depends_on(source, target)
-    source, target = source.to(run.device), target.to(run.device)
+    (inputs, outputs), samples, reading = _samples(data)
+    run.depends_on(*samples)
+    samples = [sample.to(run.device) for sample in samples]
+    counts = {"rows_used": sum(map(len, samples)), "inputs": inputs}
+    if _by_paths(config):
+        return _along_paths(run, samples, inputs=inputs, outputs=outputs, reading=reading) | counts
+    return _as_one_map(run, samples[0], samples[1], inputs, outputs) | counts
+
+
+def _by_paths(config: Config) -> bool:
+    """Return whether the rows are coupled first. MPC and densities need a plain objective."""
+    plain = config.model.name == "meanfield" or config.trainer.name == "mpc"
+    return config.trainer.name == "matching" or not (plain or config.model.field == "layer")
+
+
+def _along_paths(run: Run, samples: list[Tensor], **names: Any) -> dict[str, Any]:
+    """Fit a ``PopulationFlow``, and score it on rows that were held out. Empties ``samples``."""
+    # Each sample is let go once it is shuffled, so that memory holds it only once.
+    train, test = zip(
+        *(populations.split(run.config, samples.pop(0), n) for n in (0, 1)), strict=True
+    )
+    model, figures = populations.fit(run, train, (0, 1), **names)
+    unseen = all(map(len, test))
+    if not unseen:
+        log.info("No rows are held out on both sides, so the scores are those of training rows.")
+    source, target = test if unseen else train
+    with torch.no_grad():
+        figures |= scores.transport(model, source, target)
+        others = train[1][: len(source)]
+        floor = scores.distance(others, target, 2) if unseen else scores.floor(target, 2)
+        figures |= {"w2_floor": floor, "test_rows": sum(map(len, test)) * unseen}
+        some = [torch.cat([b, a[: scores.MOST_ROWS]]) for a, b in zip(train, test, strict=True)]
+        _judge(run.config, model(some[0][: scores.MOST_ROWS]), some[1], floor)
+        run.figure("evolution", draw_transport, model, *some)
+    return figures
+
+
+def _judge(config: Config, reached: Tensor, target: Tensor, floor: float | None) -> None:
+    """Warn if the shuffled rows ``reached`` miss the target."""
+    if not (reached.isfinite().all() and scores.misses(reached, target)):
+        return
+    advice = "Raise model.width or the trainer's steps; trainer=matching learns fastest."
+    if config.model.field == "layer":
+        advice = "The layer field may be too simple for these shapes. Try model.field=mlp."
+    log.warning(
+        "Warning: the moved rows end far above the sampling floor: two samples of the target "
+        "differ by a W2 of only %.3g. %s",
+        *(floor, advice),
+    )
+
+
+def _as_one_map(
+    run: Run, source: Tensor, target: Tensor, inputs: list[str], outputs: list[str]
+) -> dict[str, Any]:
+    """Fit a ``Predictor`` to a distance between all rows."""
+    config, data, distance = run.config, run.config.data, components.distribution_loss(run.config)
     # One scaling for both, so that the flow and not the scaler does the transport.
     scaler = fit_scaler(torch.cat([source, target]), data.scale and data.source is not None)
     start, goal = scaler(source), scaler(target)
@@ -46,7 +104,7 @@ def execute(run: Run) -> dict[str, Any]:
         defaults.fill(config, {"model.pieces": 2})
     defaults.complete(config, len(inputs), len(source), layers_in_a_piece=10)
     sizes.check_paths(config, start[:MOST_POINTS].numel())
-    space, particles = flows.control_space(config, len(inputs)), flows.particle_flow(run)
+    space, particles = flows.space(run, start), flows.particle_flow(run)
     objective = on_samples = FlowObjective(space, particles, start, Matching(goal, distance))
     if config.model.name == "meanfield":
         flow = flows.density_flow(run, start, goal)
@@ -83,15 +141,21 @@ def execute(run: Run) -> dict[str, Any]:
         reached = model.decode(fitting.reached(config, on_samples, result.x))
         figures["sliced_w2"] = float(losses.sliced_wasserstein(reached, target))
         figures.update(_exact_w2(reached, target))
-    return {**figures, "rows_used": len(source) + len(target), "inputs": inputs}
+        reached, target = (
+            rows[torch.randperm(len(rows), generator=generator(config.seed, 7))]
+            for rows in (reached, target)
+        )
+        figures["w2_floor"] = scores.floor(target, 2)
+        _judge(config, reached, target, figures["w2_floor"])
+    return figures
 
 
-def _samples(data: DataConfig) -> list[tuple[list[str], Tensor]]:
-    """Return the names and complete rows of the source, then of the target."""
+def _samples(data: DataConfig) -> tuple[list[list[str]], list[Tensor], dict[str, Any]]:
+    """Return the columns and the complete rows of both samples, and how the source was read."""
     if data.source is None and data.target is None:
         if data.path is not None:
             raise InputError("transport reads two files. Give data.source and data.target.")
-        return [(["x"], sample) for sample in transport_example(data.samples)]
+        return [["x"], ["x"]], list(transport_example(data.samples)), {}
     if data.source is None or data.target is None:
         raise InputError("Give both data.source and data.target, or neither for the example.")
     with (
@@ -110,8 +174,9 @@ def _samples(data: DataConfig) -> list[tuple[list[str], Tensor]]:
         samples = []
         for table, names in ((first, inputs), (second, outputs)):
             values = table.numbers(names)
-            samples.append((names, values[tables.complete_rows(table, values.isnan().any(1), 1)]))
-    return samples
+            kept = tables.complete_rows(table, values.isnan().any(1), 1)
+            samples.append(values if len(kept) == len(values) else values[kept])
+    return [inputs, outputs], samples, first.options
 
 
 def _align(inputs: list[str], outputs: list[str]) -> list[str]:
@@ -134,10 +199,4 @@ def _exact_w2(reached: Tensor, target: Tensor) -> dict[str, float]:
     if len(reached) * len(target) > _LARGEST_COUPLING:
         log.info("The samples are too large for the exact W2; sliced_w2 is a lower bound on it.")
         return {}
-    import ot
-
-    costs = torch.cdist(reached, target, compute_mode="donot_use_mm_for_euclid_dist").square()
-    unit = float(costs.max()) or 1.0
-    return {
-        "w2": float(unit * ot.emd2([], [], costs.cpu().numpy() / unit, numItermax=10**8)) ** 0.5
-    }
+    return {"w2": exact_wasserstein(reached, target)}

@@ -1,0 +1,110 @@
+"""Times in tables, and ``experiment=predict`` for a model of populations."""
+
+import logging
+import warnings
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from kernode.app import tables
+from kernode.app.run import Run
+from kernode.data import Table, write_csv
+from kernode.errors import DataError, DivergenceError, InputError
+from kernode.populations import PopulationFlow
+from kernode.populations.flow import Extrapolation, as_time
+
+log = logging.getLogger(__name__)
+
+
+def read_times(table: Table, column: str) -> Tensor:
+    """Return a column's times ``(rows,)``; dates and times of day count in seconds."""
+    kind = table.kind(column)
+    if kind in ("date", "time"):
+        return table.seconds(column)
+    try:
+        return table.numbers([column])[:, 0]
+    except DataError as error:
+        raise DataError(f"{error} data.time must hold numbers or dates.") from error
+
+
+def spell(time: float, kind: str) -> str:
+    """Write a time as a column of that ``kind`` would."""
+    if kind == "date":
+        moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=time)
+        return moment.replace(tzinfo=None).isoformat(" ").removesuffix(" 00:00:00")
+    return str(timedelta(seconds=time)) if kind == "time" else f"{time:.12g}"
+
+
+def parse_time(key: str, text: str) -> float:
+    """Return the number, date or time of day that the config's ``key`` holds."""
+    with suppress(ValueError):
+        hours, minutes, seconds = map(float, f"{text}:0".split(":")[:3])
+        return as_time(3600 * hours + 60 * minutes + seconds)
+    try:
+        return as_time(text)
+    except InputError as error:
+        raise InputError(f"Cannot use {key}: {error}") from error
+
+
+def move_table(
+    run: Run, model: PopulationFlow, column: str | None, start: str | None, end: str | None
+) -> dict[str, Any]:
+    """Move each row from ``start``, or from its own time, to ``end``; write ``predictions.csv``."""
+    if column is not None and start is not None:
+        raise InputError("Both data.time and data.start say when the rows were seen. Drop one.")
+    first, *_, last = model.times
+    goal = last if end is None else parse_time("data.end", end)
+    with tables.open_table(run.config.data) as table:
+        x = table.numbers(input_columns(table, model, run.config.data.inputs))
+        if column is None and start is None and model.time_column is not None:
+            with suppress(DataError):
+                column = table.resolve(model.time_column)
+        if column is None:
+            seen = x.new_full(
+                (len(x),), first if start is None else parse_time("data.start", start)
+            )
+        else:
+            seen = read_times(table, table.resolve(column))
+    log.info(
+        "Moving the rows from %s to time %s. data.start and data.end set other times.",
+        f"their times in {column!r}" if column else f"time {start or format(first, '.12g')}",
+        end or format(last, ".12g"),
+    )
+    missing, moved = x.isnan().any(1) | seen.isnan(), torch.full_like(x, torch.nan)
+    times, sizes = seen[~missing].unique(return_counts=True)
+    rows = (~missing).nonzero().flatten()[seen[~missing].argsort()].split(sizes.tolist())
+    with torch.no_grad(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", Extrapolation)
+        for time, some in zip(times.tolist(), rows, strict=False):
+            moved[some] = model.move(x[some], time, goal)
+    for message in {str(warning.message) for warning in caught}:
+        log.warning("Warning: %s", message)
+    names = [f"predicted_{name}" for name in (model.outputs if goal == last else model.inputs)]
+    return write_predictions(run, table, names, moved, missing)
+
+
+def input_columns(table: Table, model: PopulationFlow, named: list[str] | None) -> list[str]:
+    if named is None and not table.has_header and len(table.columns) == len(model.inputs):
+        return list(table.columns)
+    if named is not None and len(named) != len(model.inputs):
+        raise InputError(
+            f"data.inputs has {len(named)} columns, and the model takes {model.inputs}."
+        )
+    return tables.columns(table, "data.inputs", named or model.inputs)
+
+
+def write_predictions(
+    run: Run, table: Table, names: list[str], moved: Tensor, missing: Tensor
+) -> dict[str, Any]:
+    while set(names) & set(table.columns):
+        names = [f"new_{name}" for name in names]
+    rows = zip(*map(table.text, table.columns), *moved.T.tolist(), strict=True)
+    write_csv(run.folder / "predictions.csv", [*table.columns, *names], rows)
+    if missing.any():
+        log.warning("Rows with a gap have no prediction (%s).", tables.name_lines(table, missing))
+    if (diverged := ~missing & ~moved.isfinite().all(1)).any():
+        raise DivergenceError(f"The flow diverged ({tables.name_lines(table, diverged)}).")
+    return {"rows_used": int((~missing).sum()), "rows_missing": int(missing.sum())}

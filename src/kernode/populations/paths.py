@@ -1,0 +1,190 @@
+"""Smooth paths through coupled rows of the snapshots: what a field is taught to follow."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kernode.dynamics.holder import as_float_tensor
+from kernode.errors import InputError, Remedy, check_count
+from kernode.limits import check_fits
+from kernode.losses.coupling import pair_rows
+from kernode.populations.frame import Frame
+from kernode.populations.routes import FEWEST_ROWS, Routes
+from kernode.training.base import derive_seed, generator
+
+MAX_SNAPSHOTS = 1000
+# Unequal samples repeat their rows up to about this many paths, so that all weigh nearly alike.
+_EVEN_PATHS, _MOST_COPIES = 4000, 8
+# Rounds of pairing: the usual number, the fewest, and the pairs that all of them may visit.
+_ROUNDS, _FEWEST_ROUNDS, _VISITS = 6, 2, 10**6
+# If a smaller share of the first paths needs a detour, it is chance, and none is bent.
+_FEWEST_BENT = 0.02
+_ROUTES_AT_ONCE, _ROWS_AT_ONCE = 2048, 2**16
+
+
+@dataclass(frozen=True)
+class Paths:
+    """``N`` paths, each through one row of each of ``K`` snapshots, in a ``Frame``.
+
+    Attributes:
+        frame: The coordinates and the clock.
+        points: The rows of all snapshots ``(rows, d)``, in the frame.
+        chains: The points ``(N, K)`` of each path; the paths are in random order.
+        bends: How far each path leaves its cubic midway through each interval, ``(N, K − 1, d)``.
+    """
+
+    frame: Frame
+    points: Tensor
+    chains: Tensor
+    bends: Tensor | None = None
+
+    @classmethod
+    def through(
+        cls,
+        samples: Sequence[Tensor],
+        times: Sequence[float] | None = None,
+        *,
+        bend: bool = False,
+        scale: bool = True,
+        block_size: int = 200,
+        rounds: int | None = None,
+        dtype: torch.dtype = torch.float32,
+        seed: int = 0,
+    ) -> Self:
+        """Couple each sample with the next, at nearly least squared distance in the data's units.
+
+        Args:
+            samples: 2 to 1,000 samples ``(M, d)``, of any sizes.
+            times: Their increasing times; 0, 1, 2, ... if not given.
+            bend: Lead a path round an empty region, where either snapshot shows a way.
+            scale: Work in a frame that follows the samples, or else in their units and times.
+            block_size: As for ``losses.pair_rows``.
+            rounds: Likewise; by default 6, and down to 2 for large samples.
+            dtype: The precision of training.
+            seed: Fixes the coupling.
+
+        Example:
+            >>> Paths.through([torch.randn(4, 2), torch.randn(4, 2) + 3]).chains.shape
+            torch.Size([4, 2])
+        """
+        samples, times = checked_snapshots(samples, times)
+        sizes, dim, device = [len(s) for s in samples], samples[0].shape[1], samples[0].device
+        count = max(sizes)
+        if min(sizes) < count:
+            count *= min(_MOST_COPIES, math.ceil(_EVEN_PATHS / count))
+        needed = dtype.itemsize * dim * sum(sizes) + 16 * count * len(sizes)
+        check_fits(f"Laying {count:,} paths", needed, [Remedy("use fewer rows or snapshots")])
+        if rounds is None:
+            rounds = min(_ROUNDS, max(_FEWEST_ROUNDS, _VISITS // (count * (len(sizes) - 1))))
+
+        random = generator(seed, 4)
+        rows = [_each_in_turn(size, count, random) for size in sizes]
+        for k, pair in enumerate(pairwise(samples)):
+            blocks = block_size, rounds, derive_seed(seed, 5, k)
+            rows[k + 1] = pair_rows(*pair, (rows[k], rows[k + 1]), *blocks)
+
+        frame = Frame.following(samples, times) if scale else Frame.fixed(dim, times)
+        points = torch.empty(sum(sizes), dim, dtype=dtype, device=device)
+        for sample, time, place in zip(samples, times, points.split(sizes), strict=True):
+            for x, z in zip(sample.split(_ROWS_AT_ONCE), place.split(_ROWS_AT_ONCE), strict=True):
+                z.copy_(frame.inward(x, time))
+        chains = torch.stack(rows, 1) + torch.tensor([0, *accumulate(sizes[:-1])])
+        paths = cls(frame, points, chains.to(device))
+        return paths._bent(samples, rows) if bend and dim > 1 else paths
+
+    def __len__(self) -> int:
+        return len(self.chains)
+
+    def subset(self, rows: Tensor | slice) -> Self:
+        """Return some of the paths."""
+        bends = None if self.bends is None else self.bends[rows]
+        return replace(self, chains=self.chains[rows], bends=bends)
+
+    def at(self, rows: Tensor, progress: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the clock ``(B,)``, the points and the velocities ``(B, d)`` of some paths.
+
+        ``progress`` ``(B,)`` counts intervals: 1.5 is halfway from the second snapshot on.
+        """
+        last = self.chains.shape[1] - 1
+        k = progress.long().clamp_max(last - 1)
+        s = (progress - k)[:, None].to(self.points)
+        around = (k[:, None] + torch.arange(-1, 3, device=k.device)).clamp(0, last)
+        before, start, end, after = self.points[self.chains[rows[:, None], around]].unbind(1)
+        first, length, leaving, arriving = self._intervals[k].split(1, 1)
+        # A cubic whose slope at a snapshot is that of the chord between its two neighbours.
+        chord = end - start
+        early, late = leaving * (end - before) - chord, chord - arriving * (after - start)
+        z = start + s * chord + s * (1 - s) * ((1 - s) * early + s * late)
+        slope = chord + (1 - s) * (1 - 3 * s) * early + s * (2 - 3 * s) * late
+        if self.bends is not None:
+            # A bump of height 1, which is flat where it meets another interval.
+            a, b = (1 + inner[:, None].to(s) for inner in (k > 0, k < last - 1))
+            bump = self.bends[rows, k] * 4 * (2 * s) ** (a - 1) * (2 - 2 * s) ** (b - 1)
+            z, slope = z + bump * s * (1 - s), slope + bump * (a * (1 - s) - b * s)
+        return (first + s * length)[:, 0], z, slope / length
+
+    @cached_property
+    def _intervals(self) -> Tensor:
+        """Each interval's first reading and length, and the weights of its two end slopes."""
+        times, clock = self.frame.times, self.frame.clock
+        weights = self.frame.pace / (np.r_[times[1:], times[-1]] - np.r_[times[0], times[:-1]])
+        lengths = np.diff(clock)
+        table = np.stack([clock[:-1], lengths, lengths * weights[:-1], lengths * weights[1:]], 1)
+        return torch.from_numpy(table).to(self.points)
+
+    def _bent(self, samples: Sequence[Tensor], rows: Sequence[Tensor]) -> Self:
+        """Return the paths with their detours, if any interval has some."""
+        frame, bends = self.frame, None
+        for k, pair in enumerate(pairwise(samples)):
+            if min(map(len, pair)) < FEWEST_ROWS:
+                continue
+            time = frame.time(frame.clock[k : k + 2].mean())
+            share = (time - frame.times[k]) / (frame.times[k + 1] - frame.times[k])
+            earlier, later = (Routes.through(sample) for sample in pair)
+            for some in torch.arange(len(self)).split(_ROUTES_AT_ONCE):
+                start, end = (
+                    samples[j][rows[j][some]].detach().cpu().double().numpy() for j in (k, k + 1)
+                )
+                middle = later.along(start, end, share)
+                straight = np.isnan(middle[:, 0])
+                middle[straight] = earlier.along(end[straight], start[straight], 1 - share)
+                if some[0] == 0 and np.isfinite(middle[:, 0]).mean() < _FEWEST_BENT:
+                    break
+                if bends is None:
+                    bends = self.points.new_zeros(len(self), len(samples) - 1, start.shape[1])
+                some = some.to(self.chains.device)
+                cubic = self.at(some, torch.full((len(some),), k + 0.5, device=some.device))[1]
+                wanted = frame.inward(torch.from_numpy(middle), time).to(cubic)
+                bends[some, k] = (wanted - cubic).nan_to_num(0)
+        return replace(self, bends=bends)
+
+
+def checked_snapshots(
+    samples: Sequence[Tensor], times: Sequence[float] | None
+) -> tuple[list[Tensor], list[float]]:
+    """Return the samples as tensors and their times as numbers, or raise if they cannot be used."""
+    check_count("The number of snapshots", len(samples), least=2, most=MAX_SNAPSHOTS)
+    tensors = [as_float_tensor("A sample", sample).detach() for sample in samples]
+    shapes = [tuple(sample.shape) for sample in tensors]
+    if any(len(shape) != 2 or shape[1] != shapes[0][1] or 0 in shape for shape in shapes):
+        raise InputError(f"Each sample must have shape (M, d), with one d and M ≥ 1; got {shapes}.")
+    given = [float(time) for time in (range(len(samples)) if times is None else times)]
+    ordered = all(-math.inf < early < late < math.inf for early, late in pairwise(given))
+    if len(given) != len(samples) or not ordered:
+        raise InputError(
+            f"times must be {len(samples)} finite, increasing numbers, one for each sample; got "
+            f"{given}."
+        )
+    return tensors, given
+
+
+def _each_in_turn(size: int, count: int, random: torch.Generator) -> Tensor:
+    """Return ``count`` row numbers below ``size`` in random order, all nearly equally often."""
+    return torch.randperm(size, generator=random)[torch.randperm(count, generator=random) % size]

@@ -153,7 +153,7 @@ def test_the_loops_read_no_values_and_keep_to_the_device(make_control, scheme, b
     # Meta tensors hold no values, so any read on the host raises.
     plan, problem = solver._plan(problem_on("cpu")), problem_on("meta")
     for leg in plan.legs:
-        leg.problem = problem
+        leg.problem, leg.planned = problem, None
     execution = marching.Execution("torch", gradients=True)
     states = marching.march(problem, plan, density.to("meta"), execution)
     assert states.is_meta and states.shape == (1, 2, 3, *problem.mesh.shape)

@@ -24,12 +24,14 @@ def checkpoints_pay(recorded_bytes: int, recorded_steps: int) -> bool:
     return recorded_bytes > _PLAIN_BYTES or recorded_steps > _PLAIN_STEPS
 
 
-def block_length(steps: int, state_bytes: int, saved_fields: int) -> int:
+def block_length(steps: int, state_bytes: int, saved_fields: int, network: bool) -> int:
     """Return the number of steps between checkpoints."""
     step_bytes = state_bytes * saved_fields
     # The first needs the least memory; longer blocks have less overhead while they stay small.
     leanest, longest = math.sqrt(steps / saved_fields), math.sqrt(steps)
-    return math.ceil(min(max(leanest, _BLOCK_BYTES / step_bytes), longest))
+    # A network is dear, and the steps of one block share its values at their common times.
+    small = _PLAIN_BYTES if network else _BLOCK_BYTES
+    return math.ceil(min(max(leanest, small / step_bytes), longest))
 
 
 def run_stretches(

@@ -32,7 +32,7 @@ class Leg:
     """``counts[p]`` steps of control ``p`` from ``start`` to ``end``, all alike if ``equal``.
 
     Attributes:
-        planned: The steady rates ``(P, 2 d, ...)`` that planning read, if the steps may use them.
+        planned: The steady rates ``(1, P, 2 d, ...)`` that planning read, if it kept them.
     """
 
     planned: Rates | None = None
@@ -99,9 +99,9 @@ def steady_reading(legs: Sequence[Leg], rows: Rows) -> Reading:
     return legs[0].problem.read([(leg.start, leg.end, [leg.start]) for leg in legs], rows)
 
 
-def stacked(parts: Sequence[Tensor]) -> Tensor:
-    """Return ``torch.stack(parts)``, without a copy of a single part."""
-    return parts[0][None] if len(parts) == 1 else torch.stack(list(parts))
+def joined(parts: list[Tensor], axis: int) -> Tensor:
+    """Return ``torch.cat(parts, axis)``, without a copy of a single part."""
+    return parts[0] if len(parts) == 1 else torch.cat(parts, axis)
 
 
 def _length(spans: Sequence[_Span]) -> int:
@@ -130,8 +130,8 @@ def _steady_stretch(spans: Sequence[_Span], rows: Rows, stepper: Stepper) -> Str
         return problem.step(stepper, state, shares, taken.reshape(-1, len(rows)))
 
     known = [leg.planned for leg in legs if leg.planned is not None]
-    if known and len(known[0]) == len(rows):
-        return Stretch(step, (stacked(known),), _length(spans))
+    if known and known[0].shape[1] == len(rows):
+        return Stretch(step, (joined(known, 0),), _length(spans))
     return Stretch(run, steady_reading(legs, rows), _length(spans))
 
 

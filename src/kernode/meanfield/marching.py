@@ -15,7 +15,7 @@ from kernode.dynamics.snapshot import Snapshot
 from kernode.errors import Remedy
 from kernode.meanfield.checkpoints import block_length, checkpoints_pay, run_stretches
 from kernode.meanfield.grid import Grid
-from kernode.meanfield.legs import Leg, stacked, stretches
+from kernode.meanfield.legs import Leg, joined, stretches
 from kernode.meanfield.limits import FEWER_CELLS, SMALLER_BATCH, check_memory
 from kernode.meanfield.mesh import Mesh
 from kernode.meanfield.planning import Plan
@@ -58,8 +58,8 @@ def march(problem: Problem, plan: Plan, density: Tensor, execution: Execution) -
         return _unsolved(plan.legs[0], density).expand(len(stops), controls, classes, *mesh.shape)
     execution = execution._replace(backend=_backend(problem, plan, density, execution))
     block = _block(problem, plan, classes, len(stops), execution) if execution.gradients else None
-    for leg in plan.legs if execution.gradients else ():
-        leg.planned = None  # Planning recorded no gradient.
+    for leg in plan.legs if block else ():
+        leg.planned = None  # Checkpoints keep only the readings, which are far smaller.
     on_cpu = _FUSED_CHUNK if execution.backend == "fused" else _CPU_CHUNK
     per_chunk = max(1, (on_cpu if mesh.device.type == "cpu" else _GPU_CHUNK) // mesh.size)
     stepper = _STEPPERS.get(execution.backend, take_steps)
@@ -72,8 +72,8 @@ def march(problem: Problem, plan: Plan, density: Tensor, execution: Execution) -
             _chunk(problem, plan, rows, part, stops, block, stepper)
             for part in own.split(per_chunk, 1)
         ]
-        chunks.append(_joined(parts, 2))
-    states = _joined(chunks, 1)
+        chunks.append(joined(parts, 2))
+    states = joined(chunks, 1)
     if len(live) == controls:
         return states
     blank = states.new_full((len(stops), controls, *states.shape[2:]), torch.nan)
@@ -87,6 +87,8 @@ def records_gradients(problem: Problem, plan: Plan, density: Tensor) -> bool:
     reader, origin = problem.reader, problem.mesh.faces[0][:2]
     if problem.timeline.moving:
         return True
+    if (rates := plan.legs[0].planned) is not None:
+        return rates.requires_grad
     if reader.trusted:
         return any(part.requires_grad for part in plan.legs[0].read([plan.legs[0].start], _FIRST))
     return any(
@@ -147,7 +149,7 @@ def _chunk(
             output = nudge.run(state, *nudge.tensors)
         states.append(output if scale is None else output * scale)
         first = stop
-    return stacked(states)
+    return joined([state[None] for state in states], 0)
 
 
 def _block(
@@ -172,7 +174,7 @@ def _block(
         too_large = needed > (execution.max_bytes or math.inf)
         wanted = too_large or checkpoints_pay(needed, 0 if fused else steps)
     if wanted:
-        block = block_length(steps, all_states, fields)
+        block = block_length(steps, all_states, fields, network=bool(hidden))
         needed = (steps // block + 3 * outputs) * all_states + 2 * block * fields * one_state
     remedies = [FEWER_CELLS, *[SMALLER_BATCH] * (all_states > one_state)]
     if plan.given:
@@ -193,7 +195,3 @@ def _unsolved(leg: Leg, density: Tensor) -> Tensor:
     sources = [*leg.read([leg.start], _FIRST), *(part for part in held if part.requires_grad)]
     nothing = sum(part.flatten()[:0].sum().to(density) for part in sources)
     return density.flatten()[:0].sum() + nothing + torch.nan
-
-
-def _joined(parts: list[Tensor], axis: int) -> Tensor:
-    return parts[0] if len(parts) == 1 else torch.cat(parts, axis)

@@ -16,7 +16,8 @@ from kernode.meanfield.legs import Leg, LinearLeg, SteadyLeg, VaryingLeg, steady
 from kernode.meanfield.mesh import GOLDEN, peak_rate
 from kernode.meanfield.problem import Floats, Problem
 from kernode.meanfield.readers import CallReader, Rows
-from kernode.numerics import is_eager, refuse_frozen_branches
+from kernode.meanfield.scheme import Counts
+from kernode.numerics import refuse_frozen_branches, transforms
 
 # Evenly spaced probes could all hit the zeros of a sine.
 _PROBES = np.array([1.0, *(np.arange(20) * GOLDEN % 1)])
@@ -31,19 +32,15 @@ _LEAST_GROWTH = 1.1
 class Plan(NamedTuple):
     """The legs in order, and which controls ``(P,)`` can take them.
 
-    For each of the others, ``needs`` holds about how many steps it would take; that is not finite
-    where its velocities are not. ``given`` says whether the caller chose the steps.
+    For each of the others, ``steps`` is 0 and ``needs`` holds about how many it would take; that
+    is not finite where its velocities are not. ``given`` says whether the caller chose the steps.
     """
 
     legs: list[Leg]
     sound: NDArray[np.bool_]
+    steps: Counts
     needs: Floats
     given: bool = False
-
-    @property
-    def steps(self) -> NDArray[np.int64]:
-        """Each control's number of steps, and 0 for one that is not sound."""
-        return np.sum([leg.counts for leg in self.legs], axis=0) * self.sound
 
 
 @torch.no_grad()
@@ -59,8 +56,9 @@ def plan_automatic(problem: Problem, max_steps: int) -> Plan:
         leg.counts = _counts(leg, np.where(sound, need, 0))
         if isinstance(leg, VaryingLeg):
             _tighten(leg, need, sound, max_steps)
-    taken = Plan(legs, sound, needs).steps
-    return Plan(legs, sound & (taken <= max_steps), np.maximum(np.ceil(needs).sum(0), taken))
+    taken = _taken(legs)
+    sound &= taken <= max_steps
+    return Plan(legs, sound, taken * sound, np.maximum(np.ceil(needs).sum(0), taken))
 
 
 @torch.no_grad()
@@ -93,7 +91,7 @@ def plan_given(problem: Problem, steps: int, max_steps: int, pooled: bool) -> Pl
             least = count + 1 if count == steps else math.ceil(count * _LEAST_GROWTH)
             count = max(int(needs[sound].max()), least)
     if count == steps:
-        return Plan(legs, sound, unmet, given=True)
+        return Plan(legs, sound, _taken(legs) * sound, unmet, given=True)
     raise StabilityError(
         f"steps={steps} breaks the CFL bound of {problem.scheme.cfl_limit:g} for this field and "
         "grid.",
@@ -109,6 +107,10 @@ def _leg(problem: Problem, start: float, end: float, steps: int | None) -> Leg:
     reader = problem.reader
     kind = SteadyLeg if reader.steady else LinearLeg if reader.linear else VaryingLeg
     return kind(problem, start, end, steps)
+
+
+def _taken(legs: Sequence[Leg]) -> Counts:
+    return np.sum([leg.counts for leg in legs], axis=0)
 
 
 def _tolerated(problem: Problem) -> float:
@@ -160,12 +162,13 @@ def _read_rates(legs: Sequence[Leg], rows: Rows) -> Tensor:
     if varying := [_table_peaks(leg, rows, False) for leg in legs if isinstance(leg, VaryingLeg)]:
         return torch.stack(varying)
     problem, controls = legs[0].problem, len(legs[0].counts)
-    reading = steady_reading(legs, np.arange(controls))
-    if len(legs) * controls * problem.mesh.size > _KEPT_CELLS:
-        return problem.peak_rates(reading)
-    rates = problem.rates(reading, 2)
-    if problem.reader.trusted and is_eager(rates):
-        for leg, own in zip(legs, rates, strict=True):
+    keeps = problem.reader.trusted and len(legs) * controls * problem.mesh.size <= _KEPT_CELLS
+    if not keeps or transforms():
+        return problem.peak_rates(steady_reading(legs, np.arange(controls)))
+    with torch.set_grad_enabled(problem.recording):
+        reading = steady_reading(legs, np.arange(controls))
+        rates = problem.rates(reading, 2)
+        for leg, own in zip(legs, rates.split(1), strict=True):
             leg.planned = own
     return problem.where_finite(reading, peak_rate(rates.flatten(0, 1)).view(len(legs), controls))
 
@@ -183,7 +186,7 @@ def _table_peaks(leg: VaryingLeg, rows: Rows, per_step: bool) -> Tensor:
     return found
 
 
-def _counts(leg: Leg, need: Floats) -> NDArray[np.int64]:
+def _counts(leg: Leg, need: Floats) -> Counts:
     need = need.clip(min=1)
     if leg.equal:
         # Few distinct counts mean few evaluations of the user's function.

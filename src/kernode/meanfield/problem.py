@@ -1,7 +1,7 @@
 """What one call of the solver is asked: a field on a mesh, a scheme and the times."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ class Problem:
     Attributes:
         cfl: The Courant number of automatic steps.
         courant: The largest Courant number so far, if the reader is not trusted.
+        recording: Whether the caller has autograd on.
     """
 
     reader: Reader
@@ -37,6 +38,7 @@ class Problem:
     scheme: Scheme
     cfl: float
     courant: Tensor | None = None
+    recording: bool = field(default_factory=torch.is_grad_enabled)
 
     @property
     def mesh(self) -> Mesh:

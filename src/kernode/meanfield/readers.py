@@ -142,10 +142,13 @@ class CallReader(Reader):
     def normals(self, *reading: Tensor) -> Iterator[Tensor]:
         times, spans = reading
         moments = times.unbind() if carries_derivative(times) else times.tolist()
-        found = []
+        found, last = [], None
         for time, (low, high) in zip(moments, spans.tolist(), strict=True):
-            velocity = self.motion.between((low, high))
-            found += [velocity(time, points) for points in self._points]
+            # A step of a higher order ends at the time at which the next one starts.
+            if isinstance(time, Tensor) or (time, low, high) != last:
+                velocity, last = self.motion.between((low, high)), (time, low, high)
+                parts = [velocity(time, points) for points in self._points]
+            found += parts
         whole = torch.cat(found).view(len(times), -1, self.mesh.grid.dim)
         for axis, part in enumerate(whole.split([*map(len, self.mesh.faces)], 1)):
             yield part[..., axis]

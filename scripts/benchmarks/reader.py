@@ -44,7 +44,7 @@ def write_sample(path: Path, rows: int, form: str) -> None:
 def read_with_pandas(path: Path, form: str) -> pd.DataFrame:
     if form in MARKS:
         delimiter, decimal = MARKS[form]
-        return pd.read_csv(path, sep=delimiter, decimal=decimal, float_precision="round_trip")
+        return pd.read_csv(path, sep=delimiter, decimal=decimal)
     if form == ".npz":
         return pd.DataFrame(dict(np.load(path)))
     return pd.read_parquet(path) if form == "Parquet" else pd.read_excel(path, engine="openpyxl")
@@ -53,7 +53,7 @@ def read_with_pandas(path: Path, form: str) -> pd.DataFrame:
 def measure(reader: str, path: Path, form: str) -> tuple[float, float, tuple[int, int]]:
     """CPU seconds and added peak MiB from the file to numbers and labels, and their checksums."""
     # Imports are no part of the reading.
-    for module in ["openpyxl", "pyarrow.parquet"] + ["kernode.data"] * (reader == "kernode"):
+    for module in ["openpyxl", "pyarrow.compute", "pyarrow.parquet"] + ["kernode.data"] * (reader == "kernode"):
         importlib.import_module(module)
     memory, start = peak_megabytes(), time.process_time()
     if reader == "kernode":
@@ -63,7 +63,9 @@ def measure(reader: str, path: Path, form: str) -> tuple[float, float, tuple[int
         frame = read_with_pandas(path, form)
         values, labels = frame[INPUTS].to_numpy(), frame["label"].tolist()
     cost = time.process_time() - start, peak_megabytes() - memory
-    return *cost, (crc32(np.nan_to_num(values, nan=99).tobytes()), crc32("".join(labels).encode()))
+    # By default pandas may miss a float's last bit.
+    values = np.ascontiguousarray(np.nan_to_num(values, nan=99).round(7))
+    return *cost, (crc32(values.tobytes()), crc32("".join(labels).encode()))
 
 
 def main(argv: list[str]) -> None:

@@ -8,6 +8,7 @@ from kernode.data import rows
 from kernode.errors import DataError
 
 CELLS = [
+    *("Apt #5", "7 #5", "NA #x", "7 % c", "#fff", "#1", "7 // c", '" a"', '"a, b"', "\u00a0"),
     *("", " ", "NA", "7", " 7 ", "a b", '"a  b"', '"a,;b"', '"a""b"', '5"', '"a\nb"', '"open'),
     *('""', ' "a"', '"a" ', '"a"b', "#N/A", "# c", "3 # c", "% c", "5%", "// c", "é", "\t", "\0"),
 ]

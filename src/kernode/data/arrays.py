@@ -10,22 +10,10 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from kernode.data import limits
-from kernode.data.grid import Column, Grid, as_text, list_some, quote
+from kernode.data.files import choose_part
+from kernode.data.grid import Column, Grid, as_text, list_some
+from kernode.data.source import Source
 from kernode.errors import DataError
-
-
-def choose_part(path: Path, what: str, names: list[str], wanted: str | int) -> str:
-    """Return the sheet or array named ``wanted`` (in any case), or the one at that position."""
-    text = str(wanted).strip()
-    alike = [name for name in names if name.strip().casefold() == text.casefold()]
-    if text in names or len(alike) == 1:
-        return text if text in names else alike[0]
-    if text in map(str, range(len(names))):
-        return names[int(text)]
-    raise DataError(
-        f"{path} has no {what} {quote(text)}. Set data.sheet to one of "
-        f"{list_some([quote(name) for name in names], 20)}."
-    )
 
 
 def read_npy(path: Path, file: IO[bytes]) -> Grid:
@@ -33,10 +21,9 @@ def read_npy(path: Path, file: IO[bytes]) -> Grid:
     return _to_grid(path, _load(path, file))
 
 
-def read_npz(
-    path: Path, archive: zipfile.ZipFile, sheet: str | int | None, notes: list[str]
-) -> Grid:
+def read_npz(source: Source, archive: zipfile.ZipFile) -> Grid:
     """Read the array ``sheet``, the only array, or arrays of one length side by side."""
+    path, sheet = source.path, source.sheet
     names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
     if sheet is not None:
         names = [choose_part(path, "array", names, sheet)]
@@ -54,9 +41,7 @@ def read_npz(
             parts = grid.names or range(len(grid.columns))
             titles += [name] if len(parts) == 1 else [f"{name}_{part}" for part in parts]
         limits.check_size(path, len(arrays[0]), len(columns))
-        notes.append(
-            f"{path}: read the arrays {list_some(names)} as columns; data.sheet picks just one."
-        )
+        source.note(f"read the arrays {list_some(names)} as columns; data.sheet picks just one")
         return Grid(columns, titles)
     shapes = [f"{name} {array.shape}" for name, array in zip(names, arrays, strict=True)]
     raise DataError(

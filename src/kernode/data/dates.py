@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kernode.data.cells import MISSING_LABELS, is_missing, trim
+from kernode.data.source import ORDERS
 
-ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _DAY = 86_400_000_000
 _EPOCH = date(1970, 1, 1).toordinal()
 

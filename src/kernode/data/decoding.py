@@ -4,6 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
+from kernode.data.source import Source
 from kernode.errors import DataError
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
@@ -27,8 +28,9 @@ _REMEDY = (
 )
 
 
-def find_encoding(path: Path, data: bytes, encoding: str | None, notes: list[str]) -> str:
+def find_encoding(source: Source, data: bytes) -> str:
     """Return an encoding that decodes all of ``data``. A byte-order mark outranks ``encoding``."""
+    path, encoding, notes = source.path, source.encoding, source.notes
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if marked and encoding and not marked.startswith(codecs.lookup(encoding).name):
         notes.append(f"{path}: read as {marked}, as its byte-order mark says, not as {encoding}.")

@@ -11,11 +11,13 @@ from pathlib import Path
 
 from kernode.data import limits
 from kernode.data.cells import is_missing, is_number, is_quantity
+from kernode.data.comments import is_comment
 from kernode.data.decoding import find_encoding
 from kernode.data.grid import Grid, quote
-from kernode.data.header import HEAD_LINES, head_is_full, is_comment, usual_width
+from kernode.data.header import take_head, usual_width
 from kernode.data.layout import build_grid
 from kernode.data.rows import Splitter
+from kernode.data.source import Source
 from kernode.errors import DataError
 
 # Stands for the delimiter of a file with one column.
@@ -23,24 +25,16 @@ _NO_DELIMITER = "\x1f"
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 # A comment, or a line with the further lines that its quoted cells run over.
 _RECORD = re.compile(r'# .*\n?|(?:(?<![^,;\t| \n])"(?:[^"]|"")*+"(?![^,;\t| \n])|[^\n"]+|")*+\n?')
-_END_COMMENT = re.compile(r'(?<=\d)\s+(#|//) [^\t"]*$')
+_END_COMMENT = re.compile(r"^([-+.\deE ]+\d +[-+.\deE]+)\s+(#|//) .*")
+_GLUED_NAMES = re.compile(r"[-+.,?\w ]+")
+_TELEPHONE = re.compile(r"(0\d\d|\+\d)\d* \d+( |$)")
 _TWO_NUMBERS = re.compile(r"^[-+\d][-+\deE]* +[-+]?\d+( |$)")
 _STRUCTURED = re.compile(r'\s*(\{\s*"|\[\s*[\[{]|<(\?xml|!doctype|html|table))', re.IGNORECASE)
 
 
-def read_delimited(
-    path: Path,
-    data: bytes,
-    notes: list[str],
-    *,
-    delimiter: str | None,
-    decimal: str | None,
-    encoding: str | None,
-    header: bool | None,
-    missing: list[str],
-) -> Grid:
+def read_delimited(source: Source, data: bytes) -> Grid:
     """Read CSV, TSV or whitespace-separated text."""
-    encoding = find_encoding(path, data, encoding, notes)
+    path, delimiter, encoding = source.path, source.delimiter, find_encoding(source, data)
     if not encoding.startswith(("utf-16", "utf-32")):
         data = data.rstrip(b"\x1a")  # The end-of-file mark of DOS.
 
@@ -52,41 +46,29 @@ def read_delimited(
     if _STRUCTURED.match("".join(head[:2])):
         raise DataError(f"{path} looks like JSON, XML or HTML, not a table. Save it as CSV.")
     stream, numbers = lines(), count(1)
-    source = zip(stream, numbers, strict=False)
+    numbered = zip(stream, numbers, strict=False)
     if head and (declared := _SEPARATOR_LINE.fullmatch(head[0])):
         delimiter = delimiter or declared[1]
-        number = next(number for line, number in source if line.strip())
-        notes.append(f"{path}: skipped line {number}, {quote(head[0].strip())}.")
-    splitter = Splitter(path, delimiter or _find_delimiter(path, top, decimal, notes), notes)
+        number = next(number for line, number in numbered if line.strip())
+        source.note(f"skipped line {number}, {quote(head[0].strip())}")
+    splitter = Splitter(path, delimiter or _find_delimiter(source, top), source.notes)
     if delimiter is None and splitter.delimiter == "\t":
-        splitter.glued = _try(path, [line for line in head if not is_comment(line)], "\t").glued
+        splitter.glued = _try([line for line in head if not is_comment(line)], "\t").glued
     rows = len(data) / max(min(map(len, head[-20:]), default=1), 1)
     large = 2 * rows > limits.MAX_ROWS or len(data) > 2 * limits.MAX_CELLS
-    return build_grid(
-        path,
-        splitter.rows(source),
-        notes,
-        header=header,
-        delimiter=splitter.delimiter,
-        missing=missing,
-        body=partial(splitter.body, stream, numbers),
-        line_count=_count_lines(data, encoding) if large else 0,
+    body, line_count = (
+        partial(splitter.body, stream, numbers),
+        large and _count_lines(data, encoding),
     )
+    return build_grid(source, splitter.rows(numbered), splitter.delimiter, body, line_count)
 
 
 def _top(lines: Iterator[str]) -> dict[int, str]:
     """The first rows that are not blank, by line, without what would mislead about delimiters."""
-    text, rows, characters = [], 0, 0
-    for line in lines:
-        text.append(line)
-        rows += bool(line.strip()) and not is_comment(line)
-        characters += len(line)
-        if head_is_full(rows, characters) or (rows and len(text) >= HEAD_LINES):
-            break
     top, number = {}, 1
-    for record in _RECORD.findall("".join(text)):
+    for record in _RECORD.findall("".join(take_head(lines, str))):
         if record.strip():
-            top[number] = _END_COMMENT.sub("", record.rstrip("\n").replace("\n", " "))
+            top[number] = _END_COMMENT.sub(r"\1", record.rstrip("\n").replace("\n", " "))
         number += record.count("\n")
     return top
 
@@ -135,17 +117,18 @@ class _Trial:
     def glued(self) -> frozenset[int]:
         """The columns whose cells are each the same count of numbers, with spaces between."""
         found = set()
-        for position, column in enumerate(zip(*self.fitting, strict=True)):
-            first, *below = (cell.split() for cell in column)
-            values = [part for parts in below[-40:] or [first] for part in parts]
-            even = len(first) > 1 and all(len(parts) == len(first) for parts in below[-40:])
-            numeric = all(is_number(part) or is_missing(part) for part in values)
-            # Not 1 234,5, nor telephone numbers such as 030 1234.
-            whole = all(map(is_number, column[-40:][1:])) or any(
-                re.match(r"0\d\d|\+", part) and part.strip("+").isdigit() for part in values
-            )
-            if even and numeric and not whole:
-                found.add(position)
+        for position, (first, *below) in enumerate(zip(*self.fitting, strict=True)):
+            cells, size = below[-40:] or [first], len(first.split())
+            if (
+                size > 1
+                and _GLUED_NAMES.fullmatch(first)
+                and all(len(cell.split()) == size for cell in cells)
+            ):
+                numbers = all(
+                    is_number(part) or is_missing(part) for part in " ".join(cells).split()
+                )
+                whole = all(map(is_number, cells)) or any(map(_TELEPHONE.match, cells))
+                found |= {position} if numbers and not whole else set()
         return frozenset(found)
 
     @property
@@ -155,26 +138,26 @@ class _Trial:
         return numeric and self.regular and self.delimiter != ",", numeric, len(self.fitting)
 
 
-def _try(path: Path, head: Iterable[str], delimiter: str) -> _Trial:
+def _try(head: Iterable[str], delimiter: str) -> _Trial:
     rows = []
     with suppress(DataError):  # The sample may end inside quotes; the real pass reports faults.
-        for _, cells in Splitter(path, delimiter).rows(zip(head, count())):
+        for _, cells in Splitter(Path(), delimiter).rows(zip(head, count())):
             if cells:
                 rows.append(cells)
     return _Trial(delimiter, rows, usual_width(rows))
 
 
-def _find_delimiter(path: Path, top: dict[int, str], decimal: str | None, notes: list[str]) -> str:
+def _find_delimiter(source: Source, top: dict[int, str]) -> str:
     names = list(takewhile(is_comment, top.values()))[-1:]
     top = {number: line for number, line in top.items() if not is_comment(line)} or top
     head = list(top.values())
-    trials = [_try(path, head, mark) for mark in "\t;|," if any(mark in line for line in head)]
+    trials = [_try(head, mark) for mark in "\t;|," if any(mark in line for line in head)]
     best = max(
         (trial for trial in trials if trial.width > 1),
         key=lambda trial: trial.merit,
         default=None,
     )
-    spaced = _try(path, head, " ")
+    spaced = _try(head, " ")
     if _spaces_win(spaced, best):
         return " "
     if best is None:
@@ -182,11 +165,11 @@ def _find_delimiter(path: Path, top: dict[int, str], decimal: str | None, notes:
     if _either_fits(spaced, best):
         number = next(number for number, line in top.items() if "," in line)
         raise DataError(
-            f"{path}, line {number}: {quote(top[number].strip())} could be split at its "
+            f"{source.path}, line {number}: {quote(top[number].strip())} could be split at its "
             "commas or at its spaces. Set data.delimiter=comma or data.delimiter=space."
         )
     named_twice = any("," in line for line in names)
-    if best.delimiter == "," and not named_twice and _is_one_column(path, head, decimal, notes):
+    if best.delimiter == "," and not named_twice and _is_one_column(source, head):
         return _NO_DELIMITER
     return best.delimiter
 
@@ -224,29 +207,29 @@ def _either_fits(spaced: _Trial, rival: _Trial) -> bool:
     )
 
 
-def _is_one_column(path: Path, head: list[str], decimal: str | None, notes: list[str]) -> bool:
+def _is_one_column(source: Source, head: list[str]) -> bool:
     """Whether lines such as ``1,5`` are one number each rather than two."""
     lines = [line.strip() for line in head]
     start = next((row for row, line in enumerate(lines) if is_quantity(line)), len(lines))
     above, body = lines[:start], [line for line in lines[start:] if not is_missing(line)]
     if not body or not all(map(is_quantity, body)):
         return False
-    if above and _try(path, above[-1:], ",").width > 1:
+    if above and _try(above[-1:], ",").width > 1:
         return False
-    if decimal is not None and not above:
-        return decimal == ","
+    if source.decimal is not None and not above:
+        return source.decimal == ","
     # Two columns of whole numbers would have no 05, no -0 and no line without a comma.
     # The last line proves nothing, as it may have been cut off.
     commaless = any("," not in line for line in lines[start:-1])
     if above or commaless or any(re.search(r"^-0,|,0\d", line) for line in body):
-        notes.append(
-            f"{path}: read {quote(body[0])} and the like as one column. If commas separate "
-            "columns, set data.delimiter=comma."
+        source.note(
+            f"read {quote(body[0])} and the like as one column. If commas separate "
+            "columns, set data.delimiter=comma"
         )
         return True
-    if decimal is None:
-        notes.append(
-            f"{path}: read {quote(body[0])} and the like as separate columns. If it is one "
-            "number with a decimal comma, set data.decimal=comma."
+    if source.decimal is None:
+        source.note(
+            f"read {quote(body[0])} and the like as separate columns. If it is one "
+            "number with a decimal comma, set data.decimal=comma"
         )
     return False

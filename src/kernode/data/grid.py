@@ -43,6 +43,10 @@ class Column:
     def __getitem__(self, row: int) -> str:
         return str(self.cells[int(row)].as_py())
 
+    def pick(self, rows: np.ndarray) -> list[str]:
+        """The cells of a few ``rows``, in rising order."""
+        return self.cells[: rows[-1] + 1].take(rows).to_pylist() if len(rows) else []
+
     @cached_property
     def cells(self) -> pa.ChunkedArray:
         """Every cell as text."""

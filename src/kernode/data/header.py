@@ -2,54 +2,45 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
-from pathlib import Path
+from typing import TypeVar
 
 from kernode.data import limits
 from kernode.data.cells import UNIT, is_missing, is_quantity, parse_number, trim
+from kernode.data.comments import is_comment, is_prose
 from kernode.data.grid import ExplicitCells, Row, quote
+from kernode.data.source import Source
 from kernode.errors import DataError
 
+T = TypeVar("T")
 HEAD_ROWS = 200
 # Comments and blank lines do not count towards HEAD_ROWS, up to this many lines in all.
-HEAD_LINES = 5000
+_HEAD_LINES = 5000
 # Of a wide table, judging fewer rows is as sure and much faster.
 _HEAD_CHARACTERS = 1_000_000
 _FEWEST_HEAD_ROWS = 12
 
-_COMMENT = re.compile(r"\s*(#(?!\d|N/A|NA\b|NV\b|[A-Z/0]+[!?])|%|```|//(?!\S)|!(?!\S))")
 _COMMENT_SIGN = re.compile(r"^\s*#+\s*(?=\S)")
 _UNIT = re.compile(rf"[(\[].*[)\]]|(?:1/)?{UNIT}(?:[ *·/]{UNIT}){{0,4}}(?:/\w+)?")
 _NAME_OF_TEXT = re.compile(r"id|name|label|class|sample|species|country|group|type|date|time")
-_SENTENCE = re.compile(
-    r"(?i:\b(?:generated|created|written|exported|produced|measured|recorded|collected|taken"
-    r"|provided|downloaded|made|compiled|edited) (?:by|on|at|in|with|from|using)\b|\bcopyright\b)"
-    r"|(?<!\S)(?:is|are|was|were|has|have|[Tt]his|[Tt]hese|The|My|Our) \w"
-    r"| [a-z]{3,} [a-z]{5,}[.!]$|https?:"
-)
-# Where spaces part the names, small words cannot stand inside one. "in out" and "from to" pair.
-_PHRASE = re.compile(
-    r" (?:the|of|and|for|with|per|by|at|not|in(?! out)|on(?! off)|from(?! to)|(?<!from )to) "
-    r"|^[A-Z][a-z]{2,}(?: [a-z]{3,}){3,}$|^[A-Z]\w+(?: \w+)* (?:data|file|readings|results|"
-    r"measurements|values|set|table|log)$"
-)
-_FIRST_NAME = re.compile(
-    r"(?i:year|date|time|step|index|epoch|iter|[txn])(?: \S+(?<! of)(?<! in))+$"
-)
 _RULE = re.compile(r":?[-=_]{3,}:?")
 _BROKEN_NUMBER = re.compile(r"#[A-Z/0]+[!?]|[\W_]*\d[\W\d_]*")
 _ASK = "Set data.header=true if it names the columns, or data.header=false if it is data."
 
 
-def is_comment(text: str) -> bool:
-    """Whether a line starts as NumPy's and MATLAB's comments do. ``#N/A`` and ``#1`` do not."""
-    return _COMMENT.match(text) is not None
-
-
-def head_is_full(rows: int, characters: int) -> bool:
-    """Whether so many rows of so many characters in all are enough to judge a file by."""
-    return rows >= (_FEWEST_HEAD_ROWS if characters > _HEAD_CHARACTERS else HEAD_ROWS)
+def take_head(rows: Iterator[T], text: Callable[[T], str]) -> list[T]:
+    """Take as many of the ``rows`` as are needed to judge a file by."""
+    head, filled, characters = [], 0, 0
+    for row in rows:
+        head.append(row)
+        filled += bool((line := text(row)).strip()) and not is_comment(line)
+        characters += len(line)
+        enough = _FEWEST_HEAD_ROWS if characters > _HEAD_CHARACTERS else HEAD_ROWS
+        if filled >= enough or (filled and len(head) >= _HEAD_LINES):
+            break
+    return head
 
 
 def usual_width(rows: list[list[str]]) -> int:
@@ -74,22 +65,15 @@ class Heading:
     width: int
     starts_with_number: bool
     ends_with_number: bool
-    last_cells: set[str]
+    last_words: set[str]
 
 
 class HeaderSearch:
     """Judges each of the first rows against the columns that hold numbers further down."""
 
-    def __init__(
-        self,
-        path: Path,
-        head: list[Row],
-        notes: list[str],
-        delimiter: str | None,
-        missing: list[str],
-    ) -> None:
-        self.path, self.head, self.notes = path, head, notes
-        self.delimiter, self.missing = delimiter, missing
+    def __init__(self, source: Source, head: list[Row], delimiter: str | None) -> None:
+        self.path, self.notes, self.missing = source.path, source.notes, source.missing
+        self.head, self.delimiter = head, delimiter
         self.word = "line" if delimiter else "row"
         self.cells = [[trim(cell) for cell in cells] for _, cells in head]
         self.filled = [
@@ -98,10 +82,10 @@ class HeaderSearch:
             if any(cells) or isinstance(head[row][1], ExplicitCells)
         ]
         if not self.filled:
-            raise DataError(f"{path} is empty. Check that it was saved completely.")
+            raise DataError(f"{self.path} is empty. Check that it was saved completely.")
         plain = [row for row in self.filled if not is_comment(self.cells[row][0])] or self.filled
         self.width = usual_width([self.cells[row] for row in plain])
-        limits.check_size(path, 1, self.width)
+        limits.check_size(self.path, 1, self.width)
         fitting = [self.cells[row] for row in plain if len(self.cells[row]) == self.width]
         self.body = fitting[len(fitting) // 2 :]
         self.used = max(map(filled_width, self.body))
@@ -151,8 +135,10 @@ class HeaderSearch:
         return self._heading((names + [""] * width)[:width], start, width)
 
     def _heading(self, names: list[str] | None, start: int, width: int) -> Heading:
-        last = {cells[-1] for cells in self.body}
-        return Heading(names, start, width, 0 in self.numeric, width - 1 in self.numeric, last)
+        last = [cells[min(width, len(cells)) - 1] for cells in self.body]
+        words = [cell for cell in last if self._is_word(re.split("[#%]", cell)[0])]
+        numeric = width - 1 in self.numeric and 4 * len(words) < len(last)
+        return Heading(names, start, width, 0 in self.numeric, numeric, set(words))
 
     def _split_again(self, above: list[int]) -> None:
         """Part a line of names as its author did, if that is not as the rows below are parted."""
@@ -161,6 +147,8 @@ class HeaderSearch:
         for row in reversed(above[-2:] if self.delimiter and self.used > 1 else ()):
             names, spaces = self._names(row), self.delimiter == " "
             text = " ".join(names)
+            if spaces and any(" " in name for name in names):  # Quotes have parted them already.
+                return
             splits = [list(map(trim, text.rstrip(mark).split(mark))) for mark in ",;|\t"]
             if spaces:  # Time (s) Height (m)
                 splits.append(re.findall(r"[^\s(\[]\S*(?: \([^()]*\)| \[[^\[\]]*\])?", text))
@@ -262,8 +250,7 @@ class HeaderSearch:
             distinct = len(set(names) - {""})
             if (
                 self._fits(names)
-                and not self._is_only_comment(row)
-                and (declared or not (is_comment(self.cells[row][0]) and self._is_prose(names)))
+                and not self._is_only_comment(row, declared)
                 and any(map(self._is_word, values))
                 and not (self.numeric and any(map(is_quantity, values)))
                 and (2 * distinct > self.dense or not self._is_detail(row) or not names[0])
@@ -287,20 +274,16 @@ class HeaderSearch:
             return block[-1]
         return max(block, key=lambda row: (not self._is_detail(row), scores[row]))
 
-    def _is_only_comment(self, row: int) -> bool:
+    def _is_only_comment(self, row: int, declared: bool) -> bool:
         """Whether a comment is prose or a setting, unlike the ``# x y`` of ``numpy.savetxt``."""
         text, names = self.cells[row][0], self._names(row)
         if not is_comment(text):
             return False
         prose = self.used == 1 and " " in "".join(names)
+        prose |= not declared and is_prose(
+            names, self.delimiter == " " and " " not in "".join(names)
+        )
         return prose or text.startswith("```") or any(re.search(r":( |$)|=", n) for n in names)
-
-    def _is_prose(self, names: list[str]) -> bool:
-        """Whether a comment reads as a sentence that happens to have a word for each column."""
-        text = " ".join(names)
-        if _SENTENCE.search(text):
-            return True
-        return self.delimiter == " " and bool(_PHRASE.search(text)) and not _FIRST_NAME.match(text)
 
     def _reads_as_title(self, row: int, below: int) -> bool:
         """Whether, of two rows of words, the upper is a phrase and the lower is plain names."""

@@ -13,21 +13,21 @@ import pyarrow.compute as pc
 
 from kernode.data import limits
 from kernode.data.cells import is_missing, is_quantity, trim
+from kernode.data.comments import Commented, is_comment
 from kernode.data.grid import Block, Column, ExplicitCells, Grid, Row, list_some, quote
-from kernode.data.header import (
-    HEAD_LINES,
-    HeaderSearch,
-    Heading,
-    filled_width,
-    head_is_full,
-    is_comment,
-    usual_width,
-)
+from kernode.data.header import HeaderSearch, Heading, filled_width, take_head, usual_width
 from kernode.data.numeric import NumberReader
-from kernode.data.rows import Commented
+from kernode.data.source import Source
 from kernode.errors import DataError
 
 _PENDING_CELLS = 2**18
+_NOTES = {
+    "blank": "skipped blank {word}s inside the data, which do not count as rows {lines}",
+    "comments": "skipped comments {lines}",
+    "ends": "skipped comments that end a line {lines}",
+    "padding": "skipped rows of bare delimiters below the data {lines}",
+    "marked": "kept rows that start like a comment {lines}; remove them if they are no data",
+}
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average)\W*", re.IGNORECASE)
 
 
@@ -38,13 +38,9 @@ class StoredNumber(str):
 
 
 def build_grid(
-    path: Path,
+    source: Source,
     rows: Iterator[Row],
-    notes: list[str],
-    *,
-    header: bool | None,
     delimiter: str | None,
-    missing: list[str],
     body: Callable[[int], Iterator[Row | Block]] | None = None,
     line_count: int = 0,
 ) -> Grid:
@@ -53,42 +49,44 @@ def build_grid(
     A worksheet has no ``delimiter``. Given the table's width, ``body`` yields the rows still to
     come more quickly. ``line_count`` lets a huge file be refused before it is read.
     """
-    head, filled, characters = [], 0, 0
-    for row in rows:
-        head.append(row)
-        filled += any(row[1]) and not is_comment(row[1][0])
-        characters += sum(map(len, row[1])) + len(row[1])
-        if head_is_full(filled, characters) or (filled and len(head) >= HEAD_LINES):
-            break
+    head = take_head(rows, lambda row: " ".join(row[1]))
     if delimiter is None:  # A worksheet does not store the empty cells that end a row.
         width = max((len(cells) for _, cells in head), default=0)
         head = [(line, cells and cells + [""] * (width - len(cells))) for line, cells in head]
-    bare = _without_comments(head)
-    heading = HeaderSearch(path, bare, notes, delimiter, missing).find(header)
-    limits.check_size(path, line_count - len(head), heading.width)
+    heading = HeaderSearch(source, _without_comments(head), delimiter).find(source.header)
+    limits.check_size(source.path, line_count - len(head), heading.width)
     rest = body(heading.width) if body else rows
-    grid = _collect(path, chain(head[heading.start :], rest), heading, delimiter, notes)
+    grid = _collect(source, chain(head[heading.start :], rest), heading, delimiter)
     if len(grid):
-        _drop_empty_columns(path, grid, notes)
-        _drop_totals(path, grid, notes)
+        _drop_empty_columns(source, grid)
+        _drop_totals(source, grid)
     return grid
 
 
 def _without_comments(head: list[Row]) -> list[Row]:
-    """Cut what ends the first lines, where it is plainly a comment or the cut evens them out."""
-    marked = [cells for _, cells in head if isinstance(cells, Commented)]
-    if not marked:
+    """Cut the comments off the first lines, so that the header is judged without them."""
+    whole = [cells for _, cells in head if cells and not is_comment(cells[0])]
+    if not any(isinstance(cells, Commented) for cells in whole):
         return head
-    rows = [cells for _, cells in head if cells and not is_comment(cells[0])]
-    views = rows, [getattr(cells, "before", cells) for cells in rows]
-    whole, cut = (list(map(len, view)).count(usual_width(view)) for view in views)
-    used, width = any(cells.plainly for cells in marked), usual_width(views[1])
+    cut, half = [getattr(cells, "before", cells) for cells in whole], len(whole) // 2
+
+    def gain(start: int) -> int:
+        even = [list(map(len, rows[start:])).count(usual_width(rows)) for rows in (cut, whole)]
+        return even[0] - even[1]
+
+    # Comments on most lines decide the width, if cutting them leaves the rows no less even.
+    usual = all(getattr(cells, "likely", False) for cells in whole[half:])
+    width = usual_width(cut if gain(0) >= 0 and (gain(half) > 0 or usual) else whole)
+    used = any(
+        isinstance(row, Commented) and row.likely and len(row.before) == width for row in whole
+    )
 
     def bare(cells: list[str]) -> list[str]:
-        if not isinstance(cells, Commented):
+        if not isinstance(cells, Commented) or len(cells.before) != width:
             return cells
-        likely = (cut > whole and len(cells) > width) or (cells.spaced and used)
-        return cells.before if cells.plainly or (likely and len(cells.before) == width) else cells
+        surplus = filled_width(cells) > width
+        named = cells.spaced and used and cells is whole[0]
+        return cells.before if cells.likely or surplus or named else cells
 
     return [(line, bare(cells)) for line, cells in head]
 
@@ -100,15 +98,11 @@ def _ends_in_comment(cells: Commented, heading: Heading) -> bool:
     last = trim(cells.before[heading.width - 1])
     if cells.plainly or (heading.ends_with_number and (is_quantity(last) or is_missing(last))):
         return True
-    return cells.spaced and (filled_width(cells) > heading.width or last in heading.last_cells)
+    return cells.spaced and (filled_width(cells) > heading.width or last in heading.last_words)
 
 
 def _collect(
-    path: Path,
-    rows: Iterator[Row | Block],
-    heading: Heading,
-    delimiter: str | None,
-    notes: list[str],
+    source: Source, rows: Iterator[Row | Block], heading: Heading, delimiter: str | None
 ) -> Grid:
     width, word = heading.width, "line" if delimiter else "row"
     chunks: list[list[pa.Array]] = [[] for _ in range(width)]
@@ -119,7 +113,7 @@ def _collect(
     total = kept = expected = last_line = 0
 
     def flush() -> None:
-        limits.check_size(path, total, width)
+        limits.check_size(source.path, total, width)
         for position, column in enumerate(chunks if pending else ()):
             column.append(pa.array(pending[position::width], pa.string()))
         if delimiter is None:
@@ -148,10 +142,9 @@ def _collect(
             size, has_content = 1, bool(cells[0].strip() or "".join(cells).strip())
             has_content |= type(cells) is ExplicitCells
             if len(cells) != width:
-                if filled_width(cells) > width or (
-                    len(cells) < width and delimiter and has_content
-                ):
-                    raise _wrong_width(path, line, cells, width, delimiter)
+                short = len(cells) < width and delimiter and has_content
+                if short or filled_width(cells) > width:
+                    raise _wrong_width(source.path, line, cells, width, delimiter)
                 cells = (cells + [""] * width)[:width]
             pending += cells
         if line != expected:
@@ -166,19 +159,10 @@ def _collect(
             flush()
     flush()
 
-    inside = [line for line in noted["blank"] if line < last_line]
-    for what, lines in (
-        (f"skipped blank {word}s inside the data, which do not count as rows ({{}})", inside),
-        ("skipped comments ({})", noted["comments"]),
-        ("skipped comments that end a line ({})", noted["ends"]),
-        ("skipped rows of bare delimiters below the data ({})", noted["padding"]),
-        (
-            "kept rows that start like a comment ({}); remove them if they are no data",
-            noted["marked"],
-        ),
-    ):
-        if lines:
-            notes.append(f"{path}: {what.format(f'{word} {list_some(lines)}')}.")
+    noted["blank"] = [line for line in noted["blank"] if line < last_line]
+    for what, text in _NOTES.items():
+        if noted[what]:
+            source.note(text.format(word=word, lines=f"({word} {list_some(noted[what])})"))
     columns = [
         Column(
             pa.chunked_array(column, pa.string())[:kept],
@@ -218,7 +202,7 @@ def _wrong_width(
     )
 
 
-def _drop_empty_columns(path: Path, grid: Grid, notes: list[str]) -> None:
+def _drop_empty_columns(source: Source, grid: Grid) -> None:
     empty = [
         not (grid.names and grid.names[position])
         and not trim(column[0])
@@ -233,13 +217,13 @@ def _drop_empty_columns(path: Path, grid: Grid, notes: list[str]) -> None:
         last = len(empty) - empty[::-1].index(False)
         empty = [not first <= position < last for position in range(len(empty))]
     if any(empty):
-        notes.append(f"{path}: skipped {sum(empty)} column(s) with neither a name nor values.")
+        source.note(f"skipped {sum(empty)} column(s) with neither a name nor values")
         kept = [position for position, gone in enumerate(empty) if not gone]
         grid.columns = [grid.columns[position] for position in kept]
         grid.names = grid.names and [grid.names[position] for position in kept]
 
 
-def _drop_totals(path: Path, grid: Grid, notes: list[str]) -> None:
+def _drop_totals(source: Source, grid: Grid) -> None:
     """Skip a last row that says it is a total or a mean, if the arithmetic bears it out."""
     if len(grid) < 3:
         return
@@ -248,15 +232,16 @@ def _drop_totals(path: Path, grid: Grid, notes: list[str]) -> None:
     word, above = last[position], grid.columns[position].cells[:-1]
     if not _SUMMARY.fullmatch(word) or pc.any(pc.equal(above, word)).as_py():
         return
-    where, reader = f"{path}, {grid.line_word} {grid.line(-1)}", NumberReader(grid, None, set())
+    where = f"{source.path}, {grid.line_word} {grid.line(-1)}"
+    reader = NumberReader(grid, source.decimal, set())
     if any(_sums_up(reader, column) for column in grid.columns):
-        notes.append(f"{where}: skipped the {quote(word)} row, which sums up the rest.")
+        source.notes.append(f"{where}: skipped the {quote(word)} row, which sums up the rest.")
         grid.columns = [
             Column(column.cells[:-1], None if column.stored is None else column.stored[:-1])
             for column in grid.columns
         ]
     else:
-        notes.append(f"{where}: kept the {quote(word)} row as data; remove it if not.")
+        source.notes.append(f"{where}: kept the {quote(word)} row as data; remove it if not.")
 
 
 def _sums_up(reader: NumberReader, column: Column) -> bool:

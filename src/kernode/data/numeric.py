@@ -1,16 +1,25 @@
 """Read columns as numbers: Arrow converts the plain cells, and the rest are judged one by one."""
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import filterfalse, islice
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kernode.data import cells as cell_rules
-from kernode.data.cells import AMBIGUOUS, OTHER_MARK, is_missing, parse_number, split_amount, trim
+from kernode.data.cells import (
+    AMBIGUOUS,
+    CURRENCY,
+    OTHER_MARK,
+    is_missing,
+    parse_number,
+    split_amount,
+    trim,
+)
 from kernode.data.grid import Column, Grid, as_text, distinct, list_some, quote
 
 SAMPLE_ROWS = 200
@@ -52,7 +61,8 @@ class NumberReader:
             kind = column.stored.dtype.type if column.stored.dtype.kind == "f" else float
             return self._blank_codes(Numbers(column.stored.astype(float)), ".", kind)
         mark, delimiter = self.decimal or mark_shown(column.typed), self.grid.delimiter
-        if mark is not None or not (doubtful := _matching(column.typed, AMBIGUOUS.pattern)).size:
+        marked = mark is None and any(map(_has_marks, column.typed.chunks))
+        if not marked or not (doubtful := _matching(column.typed, AMBIGUOUS.pattern)).size:
             return self._parse(column, mark or ".", proved=bool(self.decimal))
         # Only cells such as 1.234 are left. Semicolons come from where that is over a thousand.
         shown, example = self._marks_shown, column[doubtful[0]]
@@ -74,12 +84,12 @@ class NumberReader:
 
     def amounts(self, column: Column, plain: Numbers) -> Numbers | None:
         """Parse a column whose numbers all have one currency or unit; else return ``None``."""
-        if not any(split_amount(column[row]) for row in plain.text[:SAMPLE_ROWS]):
+        if not any(map(split_amount, column.pick(plain.text[:SAMPLE_ROWS]))):
             return None
         cells, codes = distinct(column.cells)
         parts = [None if trim(cell) in self.missing else split_amount(cell) for cell in cells]
         signs = {part[1] for part in parts if part}
-        money = any(map(cell_rules.CURRENCY.fullmatch, signs))
+        money = any(map(CURRENCY.fullmatch, signs))
         # A bare 0.05 beside 5% may be the same or a hundredth of it.
         if len(signs) != 1 or (not money and np.nan_to_num(plain.values).any()):
             return None
@@ -96,46 +106,41 @@ class NumberReader:
         values = np.concatenate([_plain_floats(chunk, mark) for chunk in column.typed.chunks])
         if column.stored is not None:
             values = np.where(np.isnan(column.stored), values, column.stored)
-        unusual = np.flatnonzero(left := np.isnan(values))
-        rest = pc.ascii_trim_whitespace(column.cells.filter(left))
-        different = rest.unique()
-        hopeless = pc.match_substring_regex(different, _NO_NUMBER)
-        listed = pc.is_in(different, pa.array(self.missing, pa.string()))
-        judged = different.filter(pc.invert(pc.and_not(hopeless, listed)))
-        # The code after those of the judged cells stands for all the others.
-        cells, codes = judged.to_pylist(), pc.index_in(rest, judged).fill_null(-1).to_numpy()
-        absent = [is_missing(cell) or trim(cell) in self.missing for cell in cells]
-        meant = [
-            None if gone else parse_number(c, mark) for c, gone in zip(cells, absent, strict=True)
-        ]
-        words = [trim(cell).lower() for cell, gone in zip(cells, absent, strict=True) if not gone]
-        only_words = len(unusual) == len(values) and (codes >= 0).all()
-        if truth := only_words and words and set(words) <= _TRUTH.keys():
-            meant = [
-                _TRUTH.get(trim(c).lower()) if not gone else None
-                for c, gone in zip(cells, absent, strict=True)
-            ]
-        values[unusual] = np.array([*meant, None], float)[codes]
+        remarks = ["read with a decimal comma"] * (mark == "," and not self.decimal)
+        if not (unusual := np.flatnonzero(left := np.isnan(values))).size:
+            return self._blank_codes(Numbers(values, remarks=remarks), mark, float)
+        cells, codes = self._worth_judging(column.cells.filter(left))
+        absent = {cell for cell in cells if is_missing(cell) or trim(cell) in self.missing}
+        meant = {cell: parse_number(cell, mark) for cell in cells if cell not in absent}
+        truth = {cell: _TRUTH.get(trim(cell).lower()) for cell in meant}
+        if truth and left.all() and codes.min() >= 0 and None not in truth.values():
+            meant = truth
+        values[unusual] = np.array([*map(meant.get, cells), None], float)[codes]
         read = ~np.isnan(values[unusual])
-        result = Numbers(values, unusual[~read & ~np.array([*absent, False])[codes]])
+        blank = np.array([*map(absent.__contains__, cells), False])[codes]
+        result = Numbers(values, unusual[~read & ~blank], remarks=remarks)
 
-        grouped = [
-            i for i, cell in enumerate(cells) if OTHER_MARK[mark] in cell and meant[i] is not None
-        ]
+        grouped = {cell for cell in meant if OTHER_MARK[mark] in cell and meant[cell] is not None}
         # Thousands need proof, such as 1,234.5: a slip of the finger must not multiply by 1000.
-        if grouped and not proved and all(AMBIGUOUS.fullmatch(cells[i]) for i in grouped):
-            result.ambiguous = unusual[np.isin(codes, grouped)]
-        elif truth:
+        if grouped and not proved and all(map(AMBIGUOUS.fullmatch, grouped)):
+            result.ambiguous = unusual[np.array([*map(grouped.__contains__, cells), False])[codes]]
+        elif meant is truth:
             result.remarks.append("read true as 1 and false as 0")
         elif read.any():
             row = unusual[read.argmax()]
             example = f"{quote(column[row])} as {values[row].item()!r}"
             result.remarks.append(f"read {example} ({read.sum():,} such cells)")
-        if mark == "," and not self.decimal:
-            result.remarks.append("read with a decimal comma")
-        if spellings := [quote(c) for c, gone in zip(cells, absent, strict=True) if gone and c]:
+        if spellings := [quote(cell) for cell in cells if cell and cell in absent]:
             result.remarks.append(f"read {list_some(spellings)} as missing")
         return self._blank_codes(result, mark, float)
+
+    def _worth_judging(self, cells: pa.ChunkedArray) -> tuple[list[str], np.ndarray]:
+        """The different cells that may be numbers or missing, and each row's among them, or -1."""
+        different = (cells := pc.ascii_trim_whitespace(cells)).unique()
+        listed = pc.is_in(different, pa.array(self.missing, pa.string()))
+        hopeless = pc.and_not(pc.match_substring_regex(different, _NO_NUMBER), listed)
+        judged = different.filter(pc.invert(hopeless))
+        return judged.to_pylist(), pc.index_in(cells, judged).fill_null(-1).to_numpy()
 
     def _blank_codes(self, numbers: Numbers, mark: str, stored: type) -> Numbers:
         """Blank codes such as -999 by value, rounded to the type that the file ``stored``."""
@@ -152,29 +157,35 @@ class NumberReader:
 
 def mark_shown(cells: pa.ChunkedArray) -> str | None:
     """Return the decimal mark of most cells that can be read in only one way, if there are any."""
-    votes, asked = {".": 0, ",": 0}, 0
-    for chunk in (chunk for chunk in cells.chunks if len(chunk)):
-        if b"." not in (data := chunk.buffers()[2].to_pybytes()) and b"," not in data:
-            continue
-        for piece in (chunk[:SAMPLE_ROWS], chunk[SAMPLE_ROWS:]):
-            doubtful = pc.match_substring_regex(piece, AMBIGUOUS.pattern)
-            telling = piece.filter(pc.and_not(pc.match_substring_regex(piece, "[.,]"), doubtful))
-            for cell in telling[:SAMPLE_ROWS].to_pylist():
-                asked += 1
-                for mark in votes:
-                    votes[mark] += parse_number(cell, mark) is not None
-                if abs(votes["."] - votes[","]) >= 10 or asked == SAMPLE_ROWS:
-                    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+    votes = {".": 0, ",": 0}
+    for cell in islice(_telling(cells), SAMPLE_ROWS):
+        for mark in votes:
+            votes[mark] += parse_number(cell, mark) is not None
+        if abs(votes["."] - votes[","]) >= 10:
+            break
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def _telling(cells: pa.ChunkedArray) -> Iterator[str]:
+    for chunk in filter(_has_marks, cells.chunks):
+        # The first few mostly suffice, and then no pattern has to be compiled.
+        marked = (cell for cell in chunk[:20].to_pylist() if "." in cell or "," in cell)
+        yield from filterfalse(AMBIGUOUS.fullmatch, marked)
+        doubtful = pc.match_substring_regex(rest := chunk[20:], AMBIGUOUS.pattern)
+        yield from map(
+            str, rest.filter(pc.and_not(pc.match_substring_regex(rest, "[.,]"), doubtful))
+        )
+
+
+def _has_marks(cells: pa.StringArray) -> bool:
+    return len(cells) > 0 and (b"." in (data := cells.buffers()[2].to_pybytes()) or b"," in data)
 
 
 def doubts(values: np.ndarray, column: Column) -> list[str]:
     """Remark on ``values`` that may not be what the ``column`` they came from means."""
     remarks = []
-    floats = (
-        column.written is None and column.stored is not None and column.stored.dtype.kind == "f"
-    )
-    if not floats and (large := np.flatnonzero(np.abs(values) >= 2.0**53)).size:
+    exact = column.stored is not None and column.written is None and column.stored.dtype.kind == "f"
+    if not exact and (large := np.flatnonzero(np.abs(values) >= 2.0**53)).size:
         for row in large[_matching(column.cells.take(large), r"^\s*[+-]?\d{1,399}\s*$")]:
             if int(text := trim(column[row])) != int(values[row]):
                 remarks.append(f"rounded whole numbers such as {quote(text)} to fit a float64")
@@ -198,8 +209,9 @@ def _plain_floats(cells: pa.StringArray, mark: str) -> np.ndarray:
     if mark == ",":
         data = pa.py_buffer(data.to_pybytes().translate(_SWAP_MARKS))
 
-    def convert(chosen: pa.BooleanArray) -> np.ndarray:
-        masked = pa.StringArray.from_buffers(len(cells), offsets, data, chosen.buffers()[1])
+    def convert(chosen: np.ndarray) -> np.ndarray:
+        valid = pa.py_buffer(np.packbits(chosen, bitorder="little"))
+        masked = pa.StringArray.from_buffers(len(cells), offsets, data, valid)
         masked[:20].cast(pa.float64())  # Failing takes ten times as long as succeeding.
         return masked.cast(pa.float64()).to_numpy(zero_copy_only=False)
 
@@ -207,5 +219,6 @@ def _plain_floats(cells: pa.StringArray, mark: str) -> np.ndarray:
     ends = np.frombuffer(offsets, np.int32, len(cells) + 1)
     with suppress(pa.ArrowInvalid, IndexError):
         last = np.frombuffer(data, np.uint8)[ends[1:] - 1]
-        return convert(pa.array((last >= ord(".")) & (last <= ord("9")) & (ends[1:] > ends[:-1])))
-    return convert(pc.match_substring_regex(cells, _PLAIN.replace("\\.", f"[{mark}]")))
+        return convert((last >= ord(".")) & (last <= ord("9")) & (ends[1:] > ends[:-1]))
+    plain = pc.match_substring_regex(cells, _PLAIN.replace("\\.", f"[{mark}]"))
+    return convert(plain.to_numpy(zero_copy_only=False))

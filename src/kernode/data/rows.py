@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain, count
 from pathlib import Path
 from typing import IO
@@ -14,28 +15,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from kernode.data.cells import is_missing, is_quantity
+from kernode.data.comments import split_commented
 from kernode.data.grid import Block, ExplicitCells, Row, quote
 from kernode.errors import DataError
 
 BLOCK_CHARACTERS = 2**20
-# Arrow pays for each column of a block, so a wide table takes longer ones.
-_FEWEST_BLOCK_ROWS = 200
 _BETWEEN_SPACES = re.compile(r"[^ \t]+")
-# Starts a comment, at the start of a line or further on, if it stands outside quotes.
-_SIGN = re.compile(
-    r'"[^"]*"|((?<!\d\.)#(?!N/A|NA\b|NV\b|[A-Z/0]+[!?]|(?<=\S#)\d)|(?<!\S)(?:%(?=\s*\w)|//|! ))'
-)
-_ANY_SIGN = r"[#`]|(^|[\s\"])(%|//|! )"
-
-
-class Commented(list[str]):
-    """The cells of a line whose end may be a comment. ``before`` has those ahead of it."""
-
-    before: list[str]
-    spaced: bool
-    # Whether the line alone shows that it is a comment, unlike "Apt #5" and "2 % milk".
-    plainly: bool
+# First and last cells that may belong to a comment.
+_OPENS = r"^\s*([%`!]|//|#([^N\d]|N[^/]|$))"
+_CLOSES = r".#(\D|$)|[^a-z]\s#|\s(%\s*\w|//|! )"
 
 
 @dataclass
@@ -57,16 +45,15 @@ class Splitter:
             line = line.rstrip("\n")
             if not line.strip() and (delimiter == " " or delimiter not in line):
                 yield number, []
-            elif ("#" in line or "%" in line or "//" in line or "!" in line) and (
-                commented := self._commented(line, number, following)
-            ):
-                yield number, commented
+            elif "#" in line or "%" in line or "//" in line or "!" in line:
+                split = partial(self._cells, number=number, following=following)
+                yield number, split_commented(line, delimiter, split)
             else:
                 yield number, self._cells(line, number, following)
 
     def body(self, stream: IO[str], numbers: Iterator[int], width: int) -> Iterator[Row | Block]:
         """Yield the rest of a file whose table has ``width`` columns."""
-        size = max(BLOCK_CHARACTERS, 10 * width * _FEWEST_BLOCK_ROWS * (width > 500))
+        size = BLOCK_CHARACTERS * (1 + width // 200)  # Arrow pays for each column of a block.
         while text := stream.read(size) + stream.readline():
             if columns := self._in_bulk(text, width):
                 yield Block(first := next(numbers), columns)
@@ -80,10 +67,7 @@ class Splitter:
         data, quoted = (text if text[-1] == "\n" else text + "\n").encode(), '"' in text
         if self.delimiter == " ":
             data = _single_spaces(data)
-        elif quoted and (f"{self.delimiter} " in text or "\n " in text or text[0] == " "):
-            return None
-        signs = any(sign in text for sign in ("#", "`", "%", "!")) or ("/" in text and "//" in text)
-        if self.glued or (signs and pc.match_substring_regex(text, _ANY_SIGN).as_py()):
+        if self.glued:
             return None
         most = max(width, data[: data.index(b"\n")].count(self.delimiter.encode()) + 1)
         types = {f"f{position}": pa.string() for position in range(most)}
@@ -101,37 +85,16 @@ class Splitter:
             return None
         if not width <= table.num_columns <= most or table.num_rows != lines:
             return None  # Blank lines, line breaks in quotes, or a fault to report.
-        columns, beyond = table.columns[:width], table.columns[width:]
+        checks = [(column, ".") for column in table.columns[width:]]
+        if width == 1:
+            checks.append((table[0], r"^[\s\pZ]*$"))
+        if any(sign in text for sign in "#%`!") or ("/" in text and "//" in text):
+            checks += [(table[0], _OPENS), (table[width - 1], _CLOSES)]
+        if quoted and " " in text:  # Arrow would miss a quotation mark after a space.
+            checks += [(column, "^ ") for column in table.columns]
         last = "".join(column[-1].as_py() for column in table.columns)
-        blank = width == 1 and pc.any(pc.equal(pc.utf8_trim_whitespace(columns[0]), "")).as_py()
-        spilled = any(pc.max(pc.binary_length(column)).as_py() for column in beyond)
-        return None if blank or spilled or not last.strip() or "\n" in last else columns
-
-    def _commented(
-        self, line: str, number: int, following: Iterator[tuple[str, int]]
-    ) -> Commented | None:
-        signs = (match for match in _SIGN.finditer(line) if match[1])
-        if (sign := next(signs, None)) is None or not (kept := line[: sign.start()]).strip():
-            return None
-        if kept.count('"') % 2:
-            return None
-        gap, remark = kept[len(kept.rstrip()) :], line[sign.end() :]
-        ahead = kept.rstrip(" \t".replace(self.delimiter, "")).removesuffix(self.delimiter)
-        before = self._cells(ahead, number, iter(()))
-        spaced, value = (
-            remark[:1] in (" ", "#", ""),
-            is_quantity(before[-1]) or is_missing(before[-1]),
-        )
-        if self.delimiter == " ":
-            plainly = bool(gap) and spaced and sign[1] != "%" and bool(remark.strip())
-        else:
-            inside = bool(gap) and not kept.rstrip(" ").endswith(self.delimiter)
-            worded = any(map(str.isalpha, remark)) and sign[1] != "%"
-            plainly = inside and worded and (value or (spaced and len(gap) > 1))
-        unclosed = remark.count('"') % 2 and (plainly or (value and spaced))
-        cells = Commented(before if unclosed else self._cells(line, number, following))
-        cells.before, cells.spaced, cells.plainly = before, spaced, plainly
-        return cells
+        odd = any(pc.any(pc.match_substring_regex(*check)).as_py() for check in checks)
+        return None if odd or not last.strip() or "\n" in last else table.columns[:width]
 
     def _cells(self, line: str, number: int, following: Iterator[tuple[str, int]]) -> list[str]:
         if '"' in line and not line.startswith("# "):

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -109,7 +110,7 @@ class Table:
     def is_index(self, name: str | int) -> bool:
         """Whether a column is a leading one without a name, or named and filled like ``id``."""
         position, written = self._names.position(name), self._names.written
-        leading = all(map(_UNNAMED.fullmatch, written[: position + 1]))
+        leading = all(map(_UNNAMED.fullmatch, islice(written, position + 1)))
         if leading or position in self._grid.index_columns:
             return True
         if not _INDEX_NAME.fullmatch(fold(written[position])):
@@ -201,7 +202,7 @@ class Table:
 
     def _sample(self, position: int) -> list[str]:
         rows = self._parse(position)[0].text[:SAMPLE_ROWS]
-        return [self._grid.columns[position][row].strip() for row in rows]
+        return [cell.strip() for cell in self._grid.columns[position].pick(rows)]
 
     def _word(self, position: int) -> str | None:
         """The first word of a column that is mostly words."""
@@ -222,6 +223,8 @@ class Table:
                 remedy = "Write them all alike."
             elif split_amount(cell):
                 remedy = "Give all the column's numbers the same currency or unit, or none."
+            elif re.fullmatch(r"\([\d.,]+\)|[\d.,]+-", cell):
+                remedy = "If it is negative, write it with a minus in front."
             elif numbers.count == 0:
                 remedy = "Choose a column of numbers."
             else:

@@ -8,29 +8,22 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from kernode.data.arrays import choose_part
 from kernode.data.cells import is_number
+from kernode.data.files import choose_part
 from kernode.data.grid import Grid, Row, list_some, quote
 from kernode.data.header import HEAD_ROWS, filled_width
 from kernode.data.layout import StoredNumber, build_grid
+from kernode.data.source import Source
 from kernode.errors import DataError
 
 
-def read_workbook(
-    path: Path,
-    data: bytes,
-    notes: list[str],
-    *,
-    sheet: str | int | None,
-    header: bool | None,
-    missing: list[str],
-) -> Grid:
+def read_workbook(source: Source, data: bytes) -> Grid:
     """Read the sheet ``sheet``, or else the only one that holds a table."""
     try:
         import openpyxl
     except ImportError as error:
         raise DataError(
-            f'Reading {path} needs openpyxl. Run `pip install ".[tables]"` in the kernode '
+            f'Reading {source.path} needs openpyxl. Run `pip install ".[tables]"` in the kernode '
             "checkout, or save the file as CSV."
         ) from error
 
@@ -41,22 +34,21 @@ def read_workbook(
         # openpyxl warns of styles and extensions that it would lose on saving.
         warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
         with load(values=True) as book:
-            name = _choose_sheet(path, book, sheet, notes)
+            name = _choose_sheet(source, book)
             gaps: set[tuple[int, int]] = set()
-            rows = _rows(book[name], gaps)
             try:
-                return build_grid(path, rows, notes, header=header, delimiter=None, missing=missing)
+                return build_grid(source, _rows(book[name], gaps), None)
             finally:
                 # Also after an error, of which formulas without values may be the cause.
                 if gaps:
                     with load(values=False) as formulas:
-                        _refuse_uncomputed(path, formulas[name], gaps)
+                        _refuse_uncomputed(source.path, formulas[name], gaps)
 
 
-def _choose_sheet(path: Path, book: Any, sheet: str | int | None, notes: list[str]) -> str:
+def _choose_sheet(source: Source, book: Any) -> str:
     names = [worksheet.title for worksheet in book.worksheets]
-    if sheet is not None:
-        return choose_part(path, "sheet", names, sheet)
+    if source.sheet is not None:
+        return choose_part(source.path, "sheet", names, source.sheet)
     if len(names) == 1:
         return str(names[0])
     tops = {
@@ -68,14 +60,12 @@ def _choose_sheet(path: Path, book: Any, sheet: str | int | None, notes: list[st
     candidates = tables or filled or names[:1]
     if len(candidates) > 1:
         raise DataError(
-            f"{path} has data on several sheets. Set data.sheet to one of "
+            f"{source.path} has data on several sheets. Set data.sheet to one of "
             f"{list_some([quote(name) for name in candidates], 20)}."
         )
     if others := [quote(name) for name in filled if name != candidates[0]]:
-        notes.append(
-            f"{path}: read the sheet {quote(candidates[0])}, not {list_some(others)}; "
-            "data.sheet picks another."
-        )
+        chosen = quote(candidates[0])
+        source.note(f"read the sheet {chosen}, not {list_some(others)}; data.sheet picks another")
     return str(candidates[0])
 
 

@@ -17,6 +17,7 @@ MAY_IMPORT = {
     "meanfield": {"dynamics", "kernels"},
     "losses": {"meanfield", "dynamics"},
     "controllability": {"dynamics", "meanfield", "losses"},
+    "systems": {"dynamics", "controllability", "training", "data"},
     "training": {"dynamics", "meanfield", "losses", "surrogate"},
     "populations": {"dynamics", "losses", "training"},
 }

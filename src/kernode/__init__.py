@@ -63,6 +63,7 @@ _SUBPACKAGES = (
     "training",
     "populations",
     "data",
+    "systems",
 )
 _HOMES = {
     "Grid": "meanfield",

@@ -15,6 +15,9 @@ TRAINED = {
 UNTRAINED = {
     "static_control": "",
     "hum": "",
+    "dynamics": "data=pendulum data.test_fraction=0.95 model.extra_dims=1 model.width=2 "
+    "trainer.newton_steps=1 trainer.guesses=1 trainer.adam_steps=1",
+    "control": "data=pendulum_wishes checkpoint={classifier}/../../v2/system",
     "predict": "data=iris checkpoint={classifier}",
     "snapshots": "data=moons data.time=label model.steps=1 model.width=3 trainer.batch_size=8 "
     "trainer.matching_steps=2 trainer.refine_steps=1 coupling.rounds=1",

@@ -4,8 +4,9 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -23,6 +24,7 @@ from kernode.training import ControlSpace, FlowObjective, Progress, Result, Trai
 from kernode.training.space import Space
 
 log = logging.getLogger(__name__)
+T = TypeVar("T")
 # Beyond this many parameters, TensorBoard gets the norms of w and b instead of each entry.
 _MOST_CURVES = 16
 
@@ -68,6 +70,11 @@ class Run:
         self, trainer: Trainer, objective: FlowObjective[Any], start: Tensor | None
     ) -> Result:
         """Train with curves, progress and checkpoints, going on from a saved state."""
+        fit = partial(trainer.fit, objective, start=start, seed=self.config.seed)
+        return self.follow(fit, objective.space)
+
+    def follow(self, fit: Callable[..., T], space: Space | None = None) -> T:
+        """Likewise for any ``fit(callback=, state=)``; a ``space`` names the parameters' curves."""
         history = self.checkpoint.history
         done = history[-1][0] if history else 0
         if history:
@@ -78,7 +85,7 @@ class Run:
             if progress.loss is not None:
                 scalars["loss"] = progress.loss
             self._meter.advance(progress.step, progress.total, scalars)
-            scalars = scalars | _control_curves(objective.space, progress.x)
+            scalars = scalars | (_control_curves(space, progress.x) if space else {})
             scalars = {f"train/{name}": float(value) for name, value in scalars.items()}
             self.board.scalars(progress.step, scalars)
             self.checkpoint.record(progress.step, scalars, progress.state)
@@ -88,13 +95,7 @@ class Run:
                 torchrun.sharing(self.checkpoint.data_digest),
                 self._meter.training(self.config.trainer.name, done),
             ):
-                return trainer.fit(
-                    objective,
-                    start=start,
-                    seed=self.config.seed,
-                    callback=record,
-                    state=self.checkpoint.state,
-                )
+                return fit(callback=record, state=self.checkpoint.state)
         finally:
             self.checkpoint.save()
 

@@ -149,6 +149,7 @@ class DataConfig:
     row_numbers: bool = False
     gaps: str | None = key(among=("fill", "drop"))
     remember: bool = True
+    time: str | None = None
     test_fraction: float = key(FRACTION, default=0.2)
     source: str | None = None
     target: str | None = None

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from kernode.data.grid import Column, Grid
 from kernode.data.limits import check_size
+from kernode.data.series_examples import SERIES_TABLES, series_columns
 from kernode.data.table import Table
 from kernode.errors import DataError, InputError, check_choice
 
@@ -18,16 +19,21 @@ _SYNTHETIC_ROWS = 500
 def builtin_table(name: str) -> Table:
     """Return one of ``BUILTIN_TABLES``. Its last column is ``label`` or ``target``.
 
+    ``pendulum`` and ``pendulum_wishes`` are series, to learn from and to plan.
+
     Example:
         >>> table = builtin_table("moons")
         >>> table.columns, len(table)
         (['x1', 'x2', 'label'], 500)
     """
     try:
-        check_choice("built-in table", name, BUILTIN_TABLES)
+        check_choice("built-in table", name, BUILTIN_TABLES + SERIES_TABLES)
     except InputError as error:
         raise DataError(str(error)) from None
-    columns = _wave() if name == "wave" else _from_sklearn(name)
+    if name in SERIES_TABLES:
+        columns = series_columns(name)
+    else:
+        columns = _wave() if name == "wave" else _from_sklearn(name)
     return Table(Path(name), Grid(list(map(Column.of, columns.values())), list(columns)))
 
 

@@ -18,6 +18,7 @@ FORMAT = "kernode.model"
 FORMAT_VERSION = 2
 #: The class behind each ``kind`` of file. Nothing else is ever imported for a file.
 KINDS = {
+    "system": "kernode.systems.model.SystemModel",
     "predictor": "kernode.training.predictor.Predictor",
     "population": "kernode.populations.flow.PopulationFlow",
 }

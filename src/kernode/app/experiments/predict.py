@@ -47,7 +47,8 @@ def reads(config: Config) -> set[str]:
     return own.union(*(kind.reads for kind in _kinds().values()))
 
 
-def execute(run: Run) -> dict[str, Any]:
+def load_model(run: Run) -> Any:
+    """Return the model that ``checkpoint`` names."""
     config = run.config
     if config.checkpoint is None:
         raise InputError("Set checkpoint=RUN_FOLDER/model.pt, the model to apply.")
@@ -55,7 +56,11 @@ def execute(run: Run) -> dict[str, Any]:
     name = config.model.activation
     custom = components.activation(name, run.device) if "." in name else None
     activation = None if isinstance(custom, str) else custom
-    model = load(config.checkpoint, run.device, activation, field=fields.own_class(config))
+    return load(config.checkpoint, run.device, activation, field=fields.own_class(config))
+
+
+def execute(run: Run) -> dict[str, Any]:
+    config, model = run.config, load_model(run)
     for experiment, kind in _kinds().items():
         if isinstance(model, kind.model):
             check_own_keys(config, catalogue.module("experiment", experiment))

@@ -1,0 +1,4 @@
+builtin: pendulum
+time: time
+inputs: [torque]
+targets: [angle]

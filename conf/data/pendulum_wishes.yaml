@@ -1,0 +1,1 @@
+builtin: pendulum_wishes

@@ -4,6 +4,7 @@ from importlib.resources import files
 from pathlib import Path
 
 CLASSIFIER = Path(__file__).parents[1] / "fixtures/v1/classifier"
+SYSTEM = Path(__file__).parents[1] / "fixtures/v2/system"
 # What makes each choice brief. A new experiment, model or trainer must be entered here.
 TRAINED = {
     "micro": "data.samples=8 trainer.grid_points=3",
@@ -15,9 +16,9 @@ TRAINED = {
 UNTRAINED = {
     "static_control": "",
     "hum": "",
-    "dynamics": "data=pendulum data.test_fraction=0.95 model.extra_dims=1 model.width=2 "
-    "trainer.newton_steps=1 trainer.guesses=1 trainer.adam_steps=1",
-    "control": "data=pendulum_wishes checkpoint={classifier}/../../v2/system",
+    "dynamics": "data.path={system}/record.csv data.time=time data.inputs=torque data.targets=angle"
+    " model.extra_dims=1 model.width=2 trainer.newton_steps=1 trainer.guesses=1 model.method=euler",
+    "control": "data.path={system}/wishes.csv checkpoint={system} control.tolerance=10",
     "predict": "data=iris checkpoint={classifier}",
     "snapshots": "data=moons data.time=label model.steps=1 model.width=3 trainer.batch_size=8 "
     "trainer.matching_steps=2 trainer.refine_steps=1 coupling.rounds=1",
@@ -65,4 +66,4 @@ def overrides(name):
             f"model.pieces=1 figures={trainer == 'gradient'} "
             f"{TRAINED[experiment]} {MODELS[model]} {TRAINERS[trainer]}"
         )
-    return [word.format(classifier=CLASSIFIER) for word in line.split()]
+    return [word.format(classifier=CLASSIFIER, system=SYSTEM) for word in line.split()]

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +20,9 @@ KEYS = tables.TABLE_KEYS | keys("data", "targets time step group time_unit")
 _CLOCK = ("time", "step", "group", "time_unit")
 
 
-
-def for_learning(config: Config, path: str | None = None) -> tuple[list[Series], dict[str, Any], dict[str, Any]]:
+def for_learning(
+    config: Config, path: str | None = None
+) -> tuple[list[Series], dict[str, Any], dict[str, Any]]:
     """Return the runs of the training file, or of ``path``, its clock and its reader's options."""
     data = config.data
     with tables.open_table(data, path) as table:

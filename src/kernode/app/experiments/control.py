@@ -26,7 +26,13 @@ class Keys(OwnKeys, section="control"):
 
 
 def reads(config: Config) -> set[str]:
-    return series.KEYS | recall.KEYS | Keys.names() | {"checkpoint"} | keys("model", "activation field")
+    return (
+        series.KEYS
+        | recall.KEYS
+        | Keys.names()
+        | {"checkpoint"}
+        | keys("model", "activation field")
+    )
 
 
 def execute(run: Run) -> dict[str, Any]:

@@ -183,8 +183,8 @@ def _trainer(config: Config) -> Trainer | None:
 
 
 def _linear_model(run: Run, train: Sequence[Series], settings: Settings) -> SystemModel | None:
-    """Return the baseline, whose number of states is chosen as a network's is."""
-    shared = {name: getattr(settings, name) for name in ("hold", "scale", "rows")}
+    """Return the baseline, with the hidden states asked for, or those that suit it best."""
+    shared = {name: getattr(settings, name) for name in ("hold", "scale", "rows", "extra_dims")}
     # A brief run, made to try a command out, gets a brief baseline.
     steps = min(settings.newton_steps or 10, 10)
     try:

@@ -25,6 +25,14 @@ def sort_order(values: Tensor) -> Tensor:
     return values.argsort(-1) if array is None else torch.from_numpy(np.argsort(array))
 
 
+def merge_order(values: Tensor) -> Tensor:
+    """Return the indices that merge the sorted runs along the last axis, keeping ties in order."""
+    array = _as_array(values)
+    if array is None:
+        return values.argsort(dim=-1, stable=True)
+    return torch.from_numpy(np.argsort(array, kind="stable"))
+
+
 def sort_values(values: Tensor) -> Tensor:
     """Return ``values`` sorted along the last axis, differentiably."""
     array = None if values.requires_grad else _as_array(values)
@@ -75,13 +83,16 @@ def in_chunks(
     The backward pass recomputes each chunk, so it too holds only one at a time. ``others`` are
     the further tensors that ``work`` reads. Unless ``trusted``, it is checked to repeat itself.
     """
-    size = max(1, CHUNK_NUMBERS // max(1, int(numbers_each)))
+    plain = trusted and rows.is_cpu and is_eager(rows, *others)
+    plain = plain and not any(tensor.requires_grad for tensor in (rows, *others))
+    # With nothing to recompute, small chunks cost no more, and stay in cache.
+    size = max(1, CHUNK_NUMBERS // (4 if plain else 1) // max(1, int(numbers_each)))
     if size >= rows.shape[-2]:
         return work(rows)
     # A trace fixes the number of chunks, which still cover rows of another length.
     chunks = rows.tensor_split(-(-int(rows.shape[-2]) // size), -2)
     watched = not torch.compiler.is_compiling() and (transforms() or has_tangent(rows, *others))
-    if watched or is_recording() or not torch.is_grad_enabled():
+    if plain or watched or is_recording() or not torch.is_grad_enabled():
         return torch.cat([work(chunk) for chunk in chunks], -1)
     results = [
         checkpoint(

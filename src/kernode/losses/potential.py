@@ -14,7 +14,7 @@ from kernode.losses import arrays
 from kernode.losses.measures import Atoms
 from kernode.losses.pointwise import Ell, cost
 from kernode.losses.scaling import near_origin, root, safe_unit
-from kernode.numerics import is_eager
+from kernode.numerics import gradients_by_repeating, is_eager
 
 if TYPE_CHECKING:
     from kernode.meanfield import Grid
@@ -105,14 +105,11 @@ def _by_chunks(points: Tensor, nu: Atoms, ell: Ell) -> Tensor:
         ell = partial(torch.func.functional_call, ell, tensors)
 
     def rows(x: Tensor) -> Tensor:
-        if ell != "absolute":
-            costs = _cost_for(nu, ell, x[..., :, None, :] - nu.points[..., None, :, :])
-        elif eager:
-            costs = _Distances.apply(x, nu.points)
-        else:
-            costs = root((x[..., :, None, :] - nu.points[..., None, :, :]).square().sum(-1))
-        # Unlike matmul, einsum does not copy unbatched costs for each batch of weights.
-        return torch.einsum("...nm,...m->...n", costs, shares)
+        if ell == "absolute":
+            return (_MeanDistance.apply if eager else _mean_distance)(x, nu.points, shares)
+        return _averaged(
+            _cost_for(nu, ell, x[..., :, None, :] - nu.points[..., None, :, :]), shares
+        )
 
     repeatable = ell == "absolute" or not eager
     return arrays.in_chunks(
@@ -120,18 +117,41 @@ def _by_chunks(points: Tensor, nu: Atoms, ell: Ell) -> Tensor:
     )
 
 
-class _Distances(torch.autograd.Function):
-    """``torch.cdist`` with a backward pass that can itself be differentiated."""
+def _averaged(costs: Tensor, shares: Tensor) -> Tensor:
+    # Unlike matmul, einsum does not copy unbatched costs for each batch of weights.
+    return torch.einsum("...nm,...m->...n", costs, shares)
+
+
+def _mean_distance(x: Tensor, y: Tensor, shares: Tensor) -> Tensor:
+    return _averaged(root((x[..., :, None, :] - y[..., None, :, :]).square().sum(-1)), shares)
+
+
+class _MeanDistance(torch.autograd.Function):
+    """``_mean_distance``, with one matrix of pairs in each pass."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, y: Tensor) -> Tensor:
+    def forward(ctx: Any, x: Tensor, y: Tensor, shares: Tensor) -> Tensor:
         # The matrix-product form of cdist cancels for close points.
         distances = torch.cdist(x, y, compute_mode="donot_use_mm_for_euclid_dist")
-        ctx.save_for_backward(x, y, distances)
-        return distances
+        ctx.save_for_backward(x, y, shares, distances)
+        return _averaged(distances, shares)
 
     @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor, Tensor]:
-        x, y, distances = ctx.saved_tensors
-        pull = slope / distances.masked_fill(distances == 0, math.inf)
-        return x * pull.sum(-1)[..., None] - pull @ y, y * pull.sum(-2)[..., None] - pull.mT @ x
+    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
+        x, y, shares, distances = ctx.saved_tensors
+        wanted = ctx.needs_input_grad
+        if torch.is_grad_enabled():
+            return tuple(gradients_by_repeating(_mean_distance, (x, y, shares), wanted, slope))
+        inverse = distances.reciprocal().nan_to_num_(math.nan, 0.0)
+        return (
+            _pull(x, slope, y, shares, inverse) if wanted[0] else None,
+            _pull(y, shares, x, slope, inverse.mT) if wanted[1] else None,
+            _averaged(distances.mT, slope) if wanted[2] else None,
+        )
+
+
+def _pull(x: Tensor, weights: Tensor, y: Tensor, others: Tensor, inverse: Tensor) -> Tensor:
+    """Return the gradient in ``x`` of the weighted sum of distances, given their inverses."""
+    columns = others[..., None] * torch.nn.functional.pad(y, (0, 1), value=1.0)
+    sums = torch.einsum("...nm,...md->...nd", inverse, columns)
+    return weights[..., None] * (x * sums[..., -1:] - sums[..., :-1])

@@ -33,32 +33,41 @@ class Quantiles(NamedTuple):
     def of_points(cls, points: Tensor, weights: Tensor | None) -> "Quantiles":
         """Put ``weights`` ``(..., N)``, or equal ones, at ``points`` ``(..., N)``."""
         if weights is None:
-            levels, ordered = _levels(points.new_ones(points.shape[-1])), arrays.sort_values(points)
-        else:
-            order = arrays.sort_order(points)
-            levels, ordered = _levels(arrays.pick(weights, order)), points.gather(-1, order)
-        levels, ordered = levels.repeat_interleave(2, -1), ordered.repeat_interleave(2, -1)
-        return cls(levels[..., 1:-1], ordered, flat=True)
+            return cls.of_sorted(arrays.sort_values(points), points.new_ones(points.shape[-1]))
+        order = arrays.sort_order(points)
+        return cls.of_sorted(points.gather(-1, order), arrays.pick(weights, order))
+
+    @classmethod
+    def of_sorted(cls, points: Tensor, weights: Tensor) -> "Quantiles":
+        """Put ``weights`` ``(..., N)`` at increasing ``points`` ``(..., N)``."""
+        levels, places = (torch.stack([z, z], -1).flatten(-2) for z in (_levels(weights), points))
+        return cls(levels[..., 1:-1], places, flat=True)
 
 
 def transport_cost(mu: Quantiles, nu: Quantiles, p: float, rooted: bool) -> Tensor:
-    """Return ``W_p^p`` ``(...)``, or with ``rooted`` its root.
+    """Return ``W_p^p`` ``(...)``, or with ``rooted`` its root."""
+    gap, masses, _ = pieces(mu, nu)
+    return power_mean(gap[..., :-1], masses, p, rooted, ends=gap[..., 1:])
 
-    Both polylines are cut at each other's levels. Pieces of no mass are kept: they add nothing to
-    the value, but carry the gradient of an empty cell.
+
+def pieces(mu: Quantiles, nu: Quantiles) -> tuple[Tensor, Tensor, Tensor]:
+    """Cut both polylines at each other's levels.
+
+    Returns the gap at each cut, the mass between two cuts, and which cuts are mu's. Pieces of no
+    mass are kept: they add nothing to the value, but carry the gradient of an empty cell.
     """
     # Passing nu's empty start first sends mass in mu's empty start to where nu really begins.
     own, other = _keys(mu.levels), _keys(nu.levels)
     keys = torch.cat(arrays.expand_batches(own, torch.where(other == 0, -1.0, other)), -1)
-    order = keys.argsort(dim=-1, stable=True)
+    order = arrays.merge_order(keys)
     levels = torch.cat(arrays.expand_batches(mu.levels, nu.levels), -1).gather(-1, order)
     from_mu = order < own.shape[-1]
     gap = _follow(mu, levels, from_mu) - _follow(nu, levels, ~from_mu)
-    masses = _mass_between(levels[..., :-1], levels[..., 1:])
+    masses = mass_between(levels[..., :-1], levels[..., 1:])
     # Levels that differ by rounding alone are tied, or a sliver would travel to a shared outlier.
     rounding = torch.finfo(levels.dtype).eps * (4 + math.sqrt(levels.shape[-1]))
     sliver = masses.detach() * (masses <= rounding * levels[..., 1:].abs())
-    return power_mean(gap[..., :-1], masses - sliver, p, rooted, ends=gap[..., 1:])
+    return gap, masses - sliver, from_mu
 
 
 def _levels(masses: Tensor) -> Tensor:
@@ -73,8 +82,10 @@ def _keys(levels: Tensor) -> Tensor:
     return torch.where(levels < 0, -1 / levels, levels)
 
 
-def _mass_between(low: Tensor, high: Tensor) -> Tensor:
-    return high - low + ((high < 0) & (low >= 0))
+def mass_between(low: Tensor, high: Tensor) -> Tensor:
+    """Return the mass between two levels."""
+    # The floor is -1 past one half. Comparing would take several times as long.
+    return high - low + (low.detach().floor() - high.detach().floor())
 
 
 def _follow(curve: Quantiles, levels: Tensor, is_knot: Tensor) -> Tensor:
@@ -86,8 +97,8 @@ def _follow(curve: Quantiles, levels: Tensor, is_knot: Tensor) -> Tensor:
         return start
     after = passed.clamp(max=curve.levels.shape[-1] - 1)
     low = arrays.pick(curve.levels, before)
-    mass = _mass_between(low, arrays.pick(curve.levels, after))
+    mass = mass_between(low, arrays.pick(curve.levels, after))
     # The gradient divides by the mass, which must not be subnormal.
     between = ~is_knot & (mass > 16 * torch.finfo(mass.dtype).tiny)
-    share = torch.where(between, _mass_between(low, levels), 0.0) / torch.where(between, mass, 1.0)
+    share = torch.where(between, mass_between(low, levels), 0.0) / torch.where(between, mass, 1.0)
     return start + share * (arrays.pick(curve.places, after) - start)

@@ -4,8 +4,13 @@ Every unit and origin here is detached. The results do not depend on them, so de
 orders stay exact.
 """
 
+from functools import reduce
+
 import torch
 from torch import Tensor
+
+from kernode.losses.arrays import can_branch
+from kernode.numerics import carries_derivative
 
 # Where there is no mass, the slope of a root stops at this many times the distance.
 _STEEPEST = 1e18
@@ -41,10 +46,10 @@ def near_origin(*clouds: Tensor) -> Tensor:
 
     Unlike a mean, which an outlier drags away, subtracting it makes no coordinate larger.
     """
-    low, high = clouds[0].detach().amin(-2, True), clouds[0].detach().amax(-2, True)
-    for cloud in clouds[1:]:
-        low = low.minimum(cloud.detach().amin(-2, True))
-        high = high.maximum(cloud.detach().amax(-2, True))
+    # Torch reduces far faster along rows that are contiguous.
+    columns = [cloud.detach().mT.contiguous() for cloud in clouds]
+    low = reduce(torch.minimum, (part.amin(-1) for part in columns))[..., None, :]
+    high = reduce(torch.maximum, (part.amax(-1) for part in columns))[..., None, :]
     return low.clamp(min=0) + high.clamp(max=0)
 
 
@@ -55,6 +60,8 @@ def power_mean(
 
     With ``ends``, each term is the mean of ``|z|^p`` as ``z`` runs from its value to its end.
     """
+    if (mean := _ordinary_mean(values, weights, p, ends)) is not None:
+        return mean ** (1 / p) if rooted else mean
     size = values.detach() if ends is None else values.detach().abs().maximum(ends.detach().abs())
     if weights is not None:
         size = torch.where(weights > 0, size, 0.0)
@@ -76,6 +83,21 @@ def power_mean(
     return mean * half * half
 
 
+def _ordinary_mean(
+    values: Tensor, weights: Tensor | None, p: float, ends: Tensor | None
+) -> Tensor | None:
+    """Return the mean without any scaling, if it turns out to need none."""
+    # Another device would have to wait for the answer, and a weight's gradient needs its cap.
+    if p not in (1, 2) or not (values.is_cpu and can_branch()) or carries_derivative(weights):
+        return None
+    if ends is not None and p != 2:
+        return None
+    terms = _power(values, p) if ends is None else _run(values, ends, p)
+    mean = terms.mean(-1) if weights is None else (terms * weights).sum(-1)
+    bound = torch.finfo(mean.dtype).max ** 0.25
+    return mean if torch.equal(mean.detach().clamp(1 / bound, bound), mean.detach()) else None
+
+
 def _power(z: Tensor, p: float) -> Tensor:
     return z.square() if p == 2 else z.abs() if p == 1 else z.abs() ** p
 
@@ -83,7 +105,7 @@ def _power(z: Tensor, p: float) -> Tensor:
 def _run(a: Tensor, b: Tensor, p: float) -> Tensor:
     """Return the mean of ``|z|^p`` as ``z`` runs from ``a`` to ``b``."""
     if p == 2:
-        return (a * a + a * b + b * b) / 3
+        return torch.addcmul(a * a, a + b, b) / 3
     limits = torch.finfo(a.dtype)
     middle, length = (a + b) / 2, b - a
     # The difference of antiderivatives cancels on a short run, where a series takes over.

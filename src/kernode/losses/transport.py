@@ -15,6 +15,7 @@ from kernode.limits import check_fits
 from kernode.losses import arrays
 from kernode.losses.measures import Atoms, Measure, finish, prepare
 from kernode.losses.quantiles import Quantiles, transport_cost
+from kernode.losses.ranks import crowd_cost, is_crowd, ranked_cost
 from kernode.losses.scaling import near_origin, power_mean
 from kernode.numerics import is_eager, is_recording, without_autocast
 
@@ -113,15 +114,26 @@ def directions(dim: int, count: int, seed: int) -> np.ndarray:
 
 
 def _line_cost(mu: Atoms, nu: Atoms, p: float, rooted: bool) -> Tensor:
-    if _match_by_rank(mu, nu):
-        return _ranked_cost(mu.points[..., 0], nu.points[..., 0], p, rooted)
-    source, target = _quantiles(mu), _quantiles(nu)
-    loss = transport_cost(source, target, p, rooted)
-    if mu.lost is None:
+    loss = _plain_line_cost(mu, nu, p, rooted)
+    if mu.grid is None or mu.lost is None:
         return loss
-    ends = (Quantiles.of_points(end, None) for end in (source.places[:1], source.places[-1:]))
-    worst = torch.maximum(*(transport_cost(end, target, p, rooted) for end in ends))
-    return _charge_lost_mass(loss, worst, mu.lost, p, rooted)
+    ends = mu.grid.edges(0, mu.points.dtype, mu.points.device)[:: mu.size, None]
+    shares = nu.weights if nu.weights is None else nu.weights[..., None, :]
+    if nu.grid is None:
+        worst = power_mean(nu.points.mT - ends, shares, p, rooted)
+    else:
+        gaps = nu.grid.edges(0, ends.dtype, ends.device) - ends
+        worst = power_mean(gaps[:, :-1], shares, p, rooted, ends=gaps[:, 1:])
+    return _charge_lost_mass(loss, worst.amax(-1), mu.lost, p, rooted)
+
+
+def _plain_line_cost(mu: Atoms, nu: Atoms, p: float, rooted: bool) -> Tensor:
+    if _match_by_rank(mu, nu):
+        return ranked_cost(mu.points[..., 0], nu.points[..., 0], p, rooted)
+    for many, few in ((mu, nu), (nu, mu)):
+        if few.grid and _match_by_rank(many) and is_crowd(many.size, few.size):
+            return crowd_cost(many.points[..., 0], _quantiles(few), p, rooted, many is mu)
+    return transport_cost(_quantiles(mu), _quantiles(nu), p, rooted)
 
 
 def _sliced_cost(
@@ -131,7 +143,7 @@ def _sliced_cost(
     if mu.points.ndim != nu.points.ndim:
         # One origin for the whole batch, so that a shared measure is sorted only once.
         origin = near_origin(origin.flatten(0, -2))
-    x, y = (mu.points - origin).mT, (nu.points - origin).mT
+    x, y = (measure.points.mT.contiguous() - origin.mT for measure in (mu, nu))
     x_weights, y_weights = (
         m.weights if m.weights is None else m.weights[..., None, :] for m in (mu, nu)
     )
@@ -139,7 +151,7 @@ def _sliced_cost(
     def slices(project: Callable[[Tensor, Tensor], Tensor], part: Tensor) -> Tensor:
         first, second = project(part, x), project(part, y)
         if by_rank:
-            return _ranked_cost(first, second, p, rooted)
+            return ranked_cost(first, second, p, rooted)
         source = Quantiles.of_points(first, x_weights)
         return transport_cost(source, Quantiles.of_points(second, y_weights), p, rooted)
 
@@ -148,7 +160,7 @@ def _sliced_cost(
         costs = arrays.in_chunks(work, lines, numbers, x, y, mu.shares, nu.shares)
         return power_mean(costs, None, p, rooted) if rooted else costs.mean(-1)
 
-    each = 1 if by_rank else _NUMBERS_PER_POINT
+    each = 1 + (mu.size != nu.size) if by_rank else _NUMBERS_PER_POINT
     # A quicker way stands if its rounding, a share of the extent, is far below the result.
     shortcuts: list[tuple[Callable[[Tensor, Tensor], Tensor], float]] = [(torch.matmul, 1e-9)]
     if by_rank and mu.dtype.itemsize < 8 and _float32_is_exact(x, y):
@@ -205,13 +217,9 @@ def _charge_lost_mass(loss: Tensor, worst: Tensor, lost: Tensor, p: float, roote
     return power_mean(costs, torch.stack([1 - lost, lost], -1), p, rooted)
 
 
-def _match_by_rank(mu: Atoms, nu: Atoms) -> bool:
+def _match_by_rank(*measures: Atoms) -> bool:
     # A recording may later be given other sizes.
-    return mu.weights is None and nu.weights is None and not is_recording() and mu.size == nu.size
-
-
-def _ranked_cost(x: Tensor, y: Tensor, p: float, rooted: bool) -> Tensor:
-    return power_mean(arrays.sort_values(x) - arrays.sort_values(y), None, p, rooted)
+    return all(measure.weights is None for measure in measures) and not is_recording()
 
 
 def _quantiles(measure: Atoms) -> Quantiles:

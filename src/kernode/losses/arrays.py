@@ -49,6 +49,8 @@ def _as_array(values: Tensor) -> np.ndarray | None:
 
 def expand_batches(first: Tensor, second: Tensor) -> list[Tensor]:
     """Broadcast every axis but the last."""
+    if not is_recording() and first.shape[:-1] == second.shape[:-1]:
+        return [first, second]
     batch = torch.broadcast_tensors(first[..., :1], second[..., :1])[0].shape[:-1]
     return [tensor.expand(*batch, -1) for tensor in (first, second)]
 
@@ -83,16 +85,13 @@ def in_chunks(
     The backward pass recomputes each chunk, so it too holds only one at a time. ``others`` are
     the further tensors that ``work`` reads. Unless ``trusted``, it is checked to repeat itself.
     """
-    plain = trusted and rows.is_cpu and is_eager(rows, *others)
-    plain = plain and not any(tensor.requires_grad for tensor in (rows, *others))
-    # With nothing to recompute, small chunks cost no more, and stay in cache.
-    size = max(1, CHUNK_NUMBERS // (4 if plain else 1) // max(1, int(numbers_each)))
+    size = max(1, CHUNK_NUMBERS // max(1, int(numbers_each)))
     if size >= rows.shape[-2]:
         return work(rows)
     # A trace fixes the number of chunks, which still cover rows of another length.
     chunks = rows.tensor_split(-(-int(rows.shape[-2]) // size), -2)
     watched = not torch.compiler.is_compiling() and (transforms() or has_tangent(rows, *others))
-    if plain or watched or is_recording() or not torch.is_grad_enabled():
+    if watched or is_recording() or not torch.is_grad_enabled():
         return torch.cat([work(chunk) for chunk in chunks], -1)
     results = [
         checkpoint(

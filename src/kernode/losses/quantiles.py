@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from kernode.losses import arrays
 from kernode.losses.scaling import power_mean
@@ -90,15 +91,15 @@ def mass_between(low: Tensor, high: Tensor) -> Tensor:
 
 def _follow(curve: Quantiles, levels: Tensor, is_knot: Tensor) -> Tensor:
     """Return the curve's place at merged ``levels``, of which ``is_knot`` marks its own."""
+    # Tables start with an entry for what comes before the first knot.
     passed = is_knot.cumsum(-1)
-    before = (passed - 1).clamp(min=0)
-    start = arrays.pick(curve.places, before)
+    start = arrays.pick(torch.cat([curve.places[..., :1], curve.places], -1), passed)
     if curve.flat:
         return start
-    after = passed.clamp(max=curve.levels.shape[-1] - 1)
-    low = arrays.pick(curve.levels, before)
-    mass = mass_between(low, arrays.pick(curve.levels, after))
+    mass = pad(mass_between(curve.levels[..., :-1], curve.levels[..., 1:]), (1, 1))
     # The gradient divides by the mass, which must not be subnormal.
-    between = ~is_knot & (mass > 16 * torch.finfo(mass.dtype).tiny)
-    share = torch.where(between, mass_between(low, levels), 0.0) / torch.where(between, mass, 1.0)
-    return start + share * (arrays.pick(curve.places, after) - start)
+    usable = mass > 16 * torch.finfo(mass.dtype).tiny
+    mass, rise = mass.where(usable, 1.0), pad(curve.places.diff(), (1, 1)) * usable
+    covered = mass_between(arrays.pick(pad(curve.levels, (1, 0)), passed), levels)
+    share = covered.masked_fill(is_knot, 0.0) / arrays.pick(mass, passed)
+    return torch.addcmul(start, share, arrays.pick(rise, passed))

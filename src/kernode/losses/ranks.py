@@ -9,6 +9,7 @@ from torch import Tensor
 from kernode.losses import arrays
 from kernode.losses.quantiles import Quantiles, mass_between, pieces
 from kernode.losses.scaling import power_mean
+from kernode.numerics import is_eager
 
 # Points are taken in blocks of about this many numbers, whose temporaries stay in cache.
 _BLOCK_NUMBERS = 2**16
@@ -20,7 +21,10 @@ def ranked_cost(x: Tensor, y: Tensor, p: float, rooted: bool) -> Tensor:
     x, y = (x, y) if x.shape[-1] >= y.shape[-1] else (y, x)
     x, y, n, m = arrays.sort_values(x), arrays.sort_values(y), x.shape[-1], y.shape[-1]
     if n == m:
-        return power_mean(x - y, None, p, rooted)
+        # Fresh memory costs more than the subtraction, and the sorted copy is ours.
+        spare = is_eager(x, y) and not (x.requires_grad or y.requires_grad)
+        fits = x.shape[-y.ndim :] == y.shape
+        return power_mean(x.sub_(y) if spare and fits else x - y, None, p, rooted)
     # In units of 1 / (n m). A point of x lies within one of y, or straddles the start of one.
     ranks, starts = torch.arange(n, device=x.device), torch.arange(m, device=x.device) * n
     first, straddling = ranks * m // n, starts // m

@@ -71,6 +71,9 @@ def fit(
         ) from error
     warn_on_bounds(space, result.x)
     figures: dict[str, Any] = {"loss": result.loss, "evaluations": result.evaluations}
+    if reason := result.details.get("stop_reason"):
+        figures["stop_reason"] = reason
+        log.info("The search stopped after %d evaluations: %s.", result.evaluations, reason)
     with torch.no_grad():
         if validation is not None:
             figures["validation_loss"] = float(validation(result.x[None]))

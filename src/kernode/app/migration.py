@@ -8,7 +8,12 @@ from kernode.app.schema import Config
 _PAPER = ("micro", "meanfield")
 _LOSS = {"meanfield": "absolute", "classify": "cross_entropy", "transport": "w2"}
 # The values of later keys under which a run behaves as it did before they existed.
-_BEFORE = {"data.gaps": "drop", "data.row_numbers": True, "data.remember": False}
+_BEFORE = {
+    "data.gaps": "drop",
+    "data.row_numbers": True,
+    "data.remember": False,
+    "trainer.outputs": False,
+}
 
 
 def add_keys(config: Config, stored: Collection[str]) -> None:

@@ -15,6 +15,8 @@ from kernode.limits import check_fits
 MAX_OBSERVATIONS = 2000
 #: The most coordinates of a point, fixed ones included.
 MAX_PARAMETERS = 100_000
+#: The most outputs of one evaluation.
+MAX_OUTPUTS = 1_000_000
 
 
 def as_double(name: str, value: Any) -> Tensor:
@@ -55,14 +57,18 @@ def check_size(observations: int) -> None:
         )
 
 
-def check_data(points: Any, values: Any, dim: int | None = None) -> tuple[Tensor, Tensor]:
-    """Return finite points ``(N, n)`` and their finite values ``(N,)``."""
+def check_data(
+    points: Any, values: Any, dim: int | None = None, outputs: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Return finite points ``(N, n)`` and values ``(N,)``, or with ``outputs`` also ``(N, m)``."""
     x, y = as_double("points", points), as_double("values", values)
-    if x.ndim != 2 or 0 in x.shape or dim not in (None, x.shape[1]) or y.shape != x.shape[:1]:
+    rows = y.shape[:1] if outputs and y.ndim == 2 else y.shape
+    if x.ndim != 2 or 0 in x.shape or dim not in (None, x.shape[1]) or rows != x.shape[:1]:
         raise InputError(
-            f"Need points (N, {dim or 'n'}) and values (N,), with N at least 1; got points "
-            f"{tuple(x.shape)} and values {tuple(y.shape)}."
+            f"Need points (N, {dim or 'n'}) and values (N,){' or (N, m)' * outputs}, with N at "
+            f"least 1; got points {tuple(x.shape)} and values {tuple(y.shape)}."
         )
+    check_count("The number of outputs", y[0].numel(), most=MAX_OUTPUTS)
     check_size(len(x))
     check_count("The number of parameters", x.shape[1], most=MAX_PARAMETERS)
     check_finite("points", x)

@@ -12,8 +12,8 @@ from kernode.errors import InputError
 from kernode.surrogate.posterior import plain_tensors
 
 Result = TypeVar("Result")
-# Pickles of format 1 carry no version, and hold the fit without its data.
-_FORMAT = 2
+# Pickles of format 1 carry no version, and hold the fit without its data. Format 3 adds outputs.
+_FORMAT = 3
 
 
 class Fitted(Generic[Result]):
@@ -63,11 +63,15 @@ class Fitted(Generic[Result]):
         return self._result
 
 
+def rounding(given: Any) -> float:
+    """Return the relative error that the dtype of the user's data may have put into them."""
+    coarse = isinstance(given, Tensor | np.ndarray) and given.dtype.itemsize < 8
+    return 4 * torch.finfo(torch.float32 if coarse else torch.float64).eps
+
+
 def tolerance(values: Tensor, given: Any, share: float = 1e-6) -> float:
     """Return the miss that counts as none: a share of the range, and the rounding of ``given``."""
-    coarse = isinstance(given, Tensor | np.ndarray) and given.dtype.itemsize < 8
-    rounding = torch.finfo(torch.float32 if coarse else torch.float64).eps
-    return float(share * values.max() - share * values.min() + 4 * rounding * values.abs().max())
+    return float(share * values.max() - share * values.min() + rounding(given) * values.abs().max())
 
 
 def warn_of_miss(what: str, misses: Tensor, allowed: Tensor | float, remedy: str) -> bool:

@@ -49,22 +49,20 @@ def interpolating(evidence: Evidence, points: Tensor, allowed: Tensor) -> Fitted
             at._replace(lengths=at.lengths + math.log(floor) * rung / rungs)
         )
         if (evidence.misses(process).abs() <= allowed).all():
-            error = _error(process, len(points))
+            error = evidence.loo_error(process, len(points))
             if error > 0.9 * least_error:
                 break
             best, least_error = process, error
     spiky = wide > 4.001 * (best.posterior.lengths / likeliest.posterior.lengths).max()
-    if spiky and _error(best, len(points)) > 10 * _error(likeliest, len(points)):
+    if spiky and evidence.loo_error(best, len(points)) > 10 * evidence.loo_error(
+        likeliest, len(points)
+    ):
         warnings.warn(
             "With noise=0 the fit passes through its data only with length scales far below the "
             f"gaps between the points, where it falls back to the mean. {REMEDY}",
             stacklevel=5,
         )
     return best
-
-
-def _error(process: FittedProcess, count: int) -> float:
-    return process.scale * float(process.posterior.leave_one_out(count).norm())
 
 
 def _gaps(points: Tensor) -> tuple[float, float]:

@@ -9,7 +9,7 @@ forms here.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -36,11 +36,11 @@ class Hyperparameters(NamedTuple):
 
 @dataclass(frozen=True)
 class FittedProcess:
-    """The GP ``offset + scale · posterior``."""
+    """The GP ``offset + scale · posterior``. Both are floats, or ``(m,)`` for ``m`` outputs."""
 
     posterior: Posterior
-    offset: float
-    scale: float
+    offset: Any
+    scale: Any
     hyperparameters: Hyperparameters
 
 
@@ -102,14 +102,19 @@ class Evidence:
         if self.known is not None:
             diagonal = diagonal + self.known / sizes[-1]
         factor, diagonal = factorise(prior, diagonal)
-        ones, targets = torch.linalg.solve_triangular(factor, self.columns, upper=False).T
-        mean = float(ones @ targets) / float(ones @ ones)
-        residual = targets - mean * ones
-        misfit = float(residual @ residual)
+        white = torch.linalg.solve_triangular(factor, self.columns, upper=False)
+        mean, residual, misfit = self._detrend(white)
         variance = max(misfit / self.rows, 1e-30) if self.known is None else float(sizes[-1])
         cost = (misfit / variance + self.rows * math.log(variance)) / 2
         cost += float(factor.diagonal().log().sum())
         return _Solution(cost, factor, diagonal, residual, mean, variance)
+
+    def _detrend(self, white: Tensor) -> tuple[Any, Tensor, float]:
+        """Return the likeliest mean of the whitened columns, the residual, and its square."""
+        ones, targets = white.T
+        mean = float(ones @ targets) / float(ones @ ones)
+        residual = targets - mean * ones
+        return mean, residual[:, None], float(residual @ residual)
 
     def cost(self, at: Hyperparameters) -> float:
         """Return the value alone."""
@@ -130,7 +135,7 @@ class Evidence:
                 prior = covariance(self.kernel, self.sites, self.sites, logs.exp())
         solution = self._solve(prior.detach(), variances)
         factor, variance = solution.factor, solution.variance
-        alpha = torch.linalg.solve_triangular(factor.T, solution.residual[:, None], upper=True)
+        alpha = torch.linalg.solve_triangular(factor.T, solution.residual, upper=True)
         # Twice the derivative of the cost in each entry of the matrix.
         weights = torch.cholesky_inverse(factor).addmm_(alpha, alpha.T, alpha=-1 / variance)
         if self.sites.axes is None:
@@ -201,11 +206,15 @@ class Evidence:
         is_value, targets = self.columns.T
         return self.unit * targets - fitted - (process.offset - self.base) * is_value
 
+    def loo_error(self, process: FittedProcess, count: int) -> float:
+        """Return the norm of the misses at ``count`` points, each left out in turn."""
+        return process.scale * float(process.posterior.leave_one_out(count).norm())
+
 
 class _Solution(NamedTuple):
     cost: float
     factor: Tensor
     diagonal: Tensor
     residual: Tensor
-    mean: float
+    mean: Any
     variance: float

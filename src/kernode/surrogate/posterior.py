@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
+from typing import Any
 
 import gpytorch
 import torch
@@ -94,6 +95,8 @@ def factorise(prior: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor]:
 class Posterior:
     """A zero-mean, unit-variance GP, given ``targets`` whose errors have variances ``diagonal``.
 
+    Targets ``(R, m)`` are outputs that share the kernel; means then have a last axis ``m``.
+
     GPyTorch conditions it once. Queries then use the coefficients and the Cholesky factor
     directly, because a call through the model costs about a hundred times the sum itself.
 
@@ -113,23 +116,26 @@ class Posterior:
         # Settled here, because GPyTorch answers a failed factorisation with 1e-8 or more.
         _, self.diagonal = factorise(prior, diagonal)
         with exact_algebra():
-            self.model = _Process(_Kernel(kernel, lengths), sites, targets, self.diagonal)
+            self.model = _Process(_Kernel(kernel, lengths), sites, targets.t(), self.diagonal)
             observed = self.model.likelihood(self.model(*self.model.train_inputs))
             self.factor: Tensor = observed.lazy_covariance_matrix.cholesky().to_dense()
         self.model.eval()
-        self.alpha = torch.cholesky_solve(targets[:, None], self.factor)[:, 0]
+        columns = targets.reshape(len(targets), -1)
+        self.alpha = torch.cholesky_solve(columns, self.factor).reshape(targets.shape)
         self.fitted = prior @ self.alpha
 
     @property
-    def rkhs_norm(self) -> float:
-        """The norm ``√(αᵀKα)`` of the posterior mean."""
-        return float((self.alpha @ self.fitted).clamp_min(0).sqrt())
+    def rkhs_norm(self) -> Any:
+        """The norm ``√(αᵀKα)`` of the posterior mean: a float, or ``(m,)``."""
+        norms = torch.linalg.vecdot(self.alpha, self.fitted, dim=0).clamp_min(0).sqrt()
+        return norms if norms.ndim else float(norms)
 
     def leave_one_out(self, count: int) -> Tensor:
         """Return the miss at each of ``count`` points if all its observations are left out."""
         rows = torch.arange(len(self.alpha), device="cpu").view(-1, count).T
         blocks = torch.cholesky_inverse(self.factor)[rows[:, :, None], rows[:, None, :]]
-        return torch.linalg.solve(blocks, self.alpha[rows, None])[:, 0, 0]
+        misses = torch.linalg.solve(blocks, self.alpha.reshape(len(self.alpha), -1)[rows])[:, 0]
+        return misses.reshape(count, *self.alpha.shape[1:])
 
     def cross(self, query: Tensor) -> Tensor:
         """Return the prior covariance ``(Q, R)`` of values at ``query`` with the observations."""
@@ -142,7 +148,8 @@ class Posterior:
         alpha = self.alpha.to(query)
         if not is_recording() and query.ndim == 2 and len(query) <= _CHUNK:
             return self.cross(query) @ alpha
-        return torch.cat([self.cross(q) @ alpha for q in _chunks(query)]).view(query.shape[:-1])
+        means = torch.cat([self.cross(q) @ alpha for q in _chunks(query)])
+        return means.view(query.shape[:-1] + alpha.shape[1:])
 
     def whitened(self, query: Tensor) -> Tensor:
         """Return ``V`` ``(R, Q)``: the posterior covariance is the prior's less ``VᵀV``."""

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from kernode.errors import InputError
 
-_FORMAT = 2
+_FORMAT = 3
 
 
 @dataclass(frozen=True)
@@ -22,19 +22,22 @@ class SearchState:
         points: All the evaluated points ``(N, n)``.
         values: Their losses ``(N,)``, finite or not.
         gradients: ``(N, n)``, or ``(N, 0)`` if they are not used.
+        outputs: ``(N, m)``, or ``(N, 0)`` if the loss itself is modelled.
         pending: Points ``(P, n)`` that are chosen but not yet evaluated.
         origin: The index of the first point since the last restart.
         radius: The trust region's size, in the frame's coordinates.
-        frame: The anchor and widths ``(2, free)`` of a zoomed search; empty in the whole box.
+        frame: The anchor and widths ``(2, free)`` of a zoomed search, or of a descent that
+            models outputs; empty in the whole box.
         hyperparameters: The last GP's, from which the next one starts; empty after a restart.
         trial: What the GP said of the points last proposed, until they are judged. While
-            the scales are probed, it holds their ``centre`` and ``target`` instead.
+            the scales are probed, it holds their ``centre`` and the probing's progress instead.
     """
 
     settings: dict[str, Any]
     points: Tensor
     values: Tensor
     gradients: Tensor
+    outputs: Tensor
     pending: Tensor
     origin: int
     radius: float
@@ -53,7 +56,9 @@ class SearchState:
         version = stored.get("format_version") if isinstance(stored, dict) else None
         if version == 1:
             stored = {**stored, "frame": self.frame}
-        elif version not in (None, _FORMAT):
+        if version in (1, 2) and isinstance(values := stored.get("values"), Tensor):
+            stored = {**stored, "outputs": values.new_zeros(values.numel(), 0)}
+        elif version not in (None, 1, 2, _FORMAT):
             raise InputError(
                 f"state has format {version}, but this kernode reads formats up to {_FORMAT}. Use "
                 "the version that wrote it, or start afresh."
@@ -62,16 +67,23 @@ class SearchState:
             isinstance(stored.get(name), type(getattr(self, name))) for name in names
         ):
             raise InputError("state must be the progress.state that minimize gave a callback.")
+        settings = {"outer": False, **stored["settings"]}
+        if settings["outer"] != self.settings["outer"]:
+            raise InputError(
+                f"state comes from a search {'with' if settings['outer'] else 'without'} outer. "
+                "Pass the same arguments, or start afresh."
+            )
         for name, value in self.settings.items():
-            if (before := stored["settings"].get(name)) != value:
+            if (before := settings.get(name)) != value:
                 raise InputError(
                     f"state comes from a search with {name}={before!r}, not {value!r}. Pass the "
                     "same arguments, or start afresh."
                 )
-        state = type(self)(**{name: _copy(stored[name]) for name in names})
+        state = type(self)(**{name: _copy(stored[name]) for name in names} | {"settings": settings})
         shapes = {
             "points": (state.values.numel(), self.points.shape[1]),
             "gradients": (state.values.numel(), self.gradients.shape[1]),
+            "outputs": (state.values.numel(), state.outputs[:1].numel()),
             "frame": (2 if state.frame.numel() else 0, self.frame.shape[1]),
         }
         for name, shape in shapes.items():

@@ -11,11 +11,12 @@ from torch import Tensor
 from kernode.surrogate.acquisition import Acquisition
 from kernode.surrogate.design import Box, latin_hypercube
 from kernode.surrogate.local_model import History, LocalModel
+from kernode.surrogate.policy import FIRST_RADIUS, STALL, Policy, descent, far_points
 from kernode.surrogate.state import SearchState
 from kernode.surrogate.zoom import Frame, probe
 
 # Lengths are in the frame's coordinates, which are those of the unit cube until a zoom.
-_FIRST_RADIUS, _LEAST_RADIUS, _LARGEST_RADIUS = 0.25, 1e-8, 1.0
+_LEAST_RADIUS, _LARGEST_RADIUS = 1e-8, 1.0
 # A restart that comes this near to a better point has found a known basin.
 _SAME_BASIN = 0.05
 # Posterior deviations subtracted from the mean: under noise, for a batch's further points, and
@@ -23,60 +24,39 @@ _SAME_BASIN = 0.05
 _NOISY_BOLDNESS, _BATCH_BOLDNESS, _PURE_EXPLORATION = 1.0, 2.0, 100.0
 # In radii of the trust region.
 _LEAST_GAP = 1e-3
-# Bounds this far apart usually stand for "unknown", and say less than the parameter's units do.
-_VAGUE_WIDTH = 1e3
 # The search zooms if the best point's neighbours rise by this many times its loss: after the
 # first design, and at the end of a descent.
 _FAR_TOO_WIDE, _UNRESOLVED = 1e4, 1e-6
-# A relative gain that counts as none. Once zoomed, the search resolves the loss this finely.
-_STALL = 1e-9
 
 
-class TrustRegionSearch:
-    """The policy of ``minimize``. It keeps nothing between calls but its settings."""
+class TrustRegionSearch(Policy):
+    """The policy of ``minimize`` that models the loss itself."""
 
     def __init__(self, box: Box, settings: dict[str, Any]) -> None:
-        self.box, self.settings, self.dim = box, settings, len(box.width)
+        super().__init__(box, settings)
         self.batch_size = settings["batch_size"] or 1 + self.dim // 10
-        self.noisy = settings["noise"] != 0
 
-    def begin(self, start: Tensor) -> SearchState:
-        """Return the state before any evaluation."""
+    def first_points(self, start: Tensor) -> Tensor:
         box = self.box
-        middle = box.from_unit(start.new_full((1, self.dim), 0.5))
-        vague = box.upper - box.lower >= _VAGUE_WIDTH
-        zero = middle.where(~vague, 0.0).clamp(box.lower, box.upper)
         design = self._design(0) + (box.to_unit(start[:1]) if len(start) else 0.5)
         reflected, pending = box.from_unit(1 - (1 - design.abs()).abs()), start
-        for point in torch.cat([middle, zero, reflected]):
+        for point in torch.cat([self.landmarks(), reflected]):
             if not (pending == point).all(1).any():
                 pending = torch.cat([pending, point[None]])
-        return SearchState(
-            self.settings,
-            points=start[:0],
-            values=start.new_zeros(0),
-            gradients=start.new_zeros(0, box.dim * self.settings["use_gradients"]),
-            pending=pending,
-            frame=start.new_zeros(0, self.dim),
-            origin=0,
-            radius=_FIRST_RADIUS,
-            hyperparameters=start.new_zeros(0),
-            trial={},
-        )
+        return pending
 
     def _design(self, evaluations: int) -> Tensor:
         """Return the offsets of a descent's first points from its centre."""
         count = 2 + (min(self.dim, 2) if self.settings["use_gradients"] else self.dim)
-        design = latin_hypercube(count, self.dim, self._generator(evaluations))
+        design = latin_hypercube(count, self.dim, self.generator(evaluations))
         # In many dimensions a few points cannot cover the cube, so they measure one place well.
         return (design - 0.5) * min(0.8, 1.2 / max(self.dim, 1))
 
-    def propose(self, state: SearchState) -> SearchState:
-        """Judge the last batch, and return the state with the next one pending."""
+    def propose(self, state: SearchState) -> tuple[SearchState, bool]:
         frame = Frame(self.box, state.frame)
-        history, rng = self._history(state, frame), self._generator(len(state.values))
+        history, rng = self._history(state, frame), self.generator(len(state.values))
         if "target" in state.trial:
-            return self._zoom(state, history)
+            return self._zoom(state, history), False
         radius = min(self._next_radius(state, history), _LARGEST_RADIUS * frame.span)
         # A zoom carries on from the best point of all; a restart leaves it behind.
         first = 0 if frame.zoomed else state.origin
@@ -84,13 +64,13 @@ class TrustRegionSearch:
         finished = self._finished(state, history, centre, radius)
         if target := self._zoom_target(state, history, centre, finished):
             trial = {"first": len(state.values), "centre": centre, "target": target}
-            return self._zoom(replace(state, trial=trial), history)
+            return self._zoom(replace(state, trial=trial), history), False
         if finished:
-            return self._restart(state, rng)
+            return self._restart(state, rng), math.isfinite(history.values[centre])
         kernel, noise = self.settings["kernel"], self.settings["noise"]
         model = LocalModel(history, centre, radius, kernel, noise, state.hyperparameters)
         if model.flat and len(model.members) > 1:
-            return self._restart(state, rng)
+            return self._restart(state, rng), False
         if self.noisy:
             # The least value is partly luck; the posterior mean knows better.
             fitted = model.posterior.fitted[: len(model.members)]
@@ -112,7 +92,7 @@ class TrustRegionSearch:
             radius=radius,
             hyperparameters=model.hyperparameters,
             trial=trial,
-        )
+        ), False
 
     def _steps(
         self, acquisition: Acquisition, history: History, rng: np.random.Generator
@@ -147,17 +127,12 @@ class TrustRegionSearch:
     def _finished(self, state: SearchState, history: History, centre: int, radius: float) -> bool:
         """Return whether the descent since the last restart has nothing more to give."""
         values = history.values
-        best, run = float(values[centre]), values[state.origin :]
+        best = float(values[centre])
         if math.isinf(best) or radius < _LEAST_RADIUS:
             return True
-        behind = best - float(values.min())
-        patience = max(4 + 2 * self.dim, 3 * self.batch_size)
-        if len(run) > patience + self.dim + 3 and not self.noisy:
-            earlier = values if len(state.frame) else run
-            progress = float(earlier[:-patience].min()) - best
-            if progress <= _STALL * abs(best) + 0.02 * behind:
-                return True
-        if behind > 0 and state.trial:
+        if self.stalled(state, best, 0 if len(state.frame) else None):
+            return True
+        if best > values.min() and state.trial:
             better = history.points[values < best]
             return bool((better - history.points[centre]).norm(dim=1).min() < _SAME_BASIN)
         return False
@@ -173,7 +148,7 @@ class TrustRegionSearch:
         distances = (history.points - history.points[centre]).norm(dim=1)
         nearest = distances.argsort(stable=True)[int((distances == 0).sum()) :][: self.dim + 1]
         rise = float(values[nearest].median()) - best if len(nearest) else 0.0
-        if len(state.frame) and float(values[: state.origin].min()) - best <= _STALL * abs(best):
+        if len(state.frame) and float(values[: state.origin].min()) - best <= STALL * abs(best):
             # The last zoom won nothing. If the rises did not shrink either, they are noise.
             design = values[state.origin :][: self.dim + 2]
             if not rise < (float(design.median()) - best) / 10:
@@ -181,7 +156,7 @@ class TrustRegionSearch:
         noise = 30 * (self.settings["noise"] or 0.0)
         # A loss of exactly 0 gives no scale, so its unit has to.
         size = abs(best) or 1.0
-        unresolved = _STALL if len(state.frame) else _UNRESOLVED
+        unresolved = STALL if len(state.frame) else _UNRESOLVED
         if rise <= max(noise, size * (unresolved if finished else _FAR_TOO_WIDE)):
             return 0.0
         return max(min(size, rise / 100), noise)
@@ -194,19 +169,14 @@ class TrustRegionSearch:
         if len(probes):
             return replace(state, pending=probes)
         anchor = state.points[history.values.argmin(), self.box.free]
-        stored = torch.stack([anchor, lengths / _FIRST_RADIUS])
+        stored = torch.stack([anchor, lengths / FIRST_RADIUS])
         frame, design = Frame(self.box, stored), self._design(len(state.values))
-        return _descent(state, frame.from_unit(2 * design.clamp(*frame.limits) - design), stored)
+        return descent(state, frame.from_unit(2 * design.clamp(*frame.limits) - design), stored)
 
     def _restart(self, state: SearchState, rng: np.random.Generator) -> SearchState:
         """Go on in the whole box from a few points, each as far as possible from all before it."""
-        pool = torch.from_numpy(rng.random((64 + 4 * self.dim, self.dim))).clone()
-        clearance = torch.cdist(pool, self.box.to_unit(state.points)).amin(1)
-        chosen = []
-        for _ in range(min(self.dim, 6) + 1):
-            chosen.append(pool[clearance.argmax()])
-            clearance = clearance.minimum((pool - chosen[-1]).norm(dim=1))
-        return _descent(state, self.box.from_unit(torch.stack(chosen)), state.frame[:0])
+        unit = far_points(self.box.to_unit(state.points), min(self.dim, 6) + 1, rng)
+        return descent(state, self.box.from_unit(unit), state.frame[:0])
 
     def _history(self, state: SearchState, frame: Frame) -> History:
         gradients = None
@@ -214,18 +184,3 @@ class TrustRegionSearch:
             gradients = state.gradients[:, self.box.free] * frame.width
         values = state.values.where(state.values.isfinite(), torch.inf)
         return History(frame.to_unit(state.points), values, gradients)
-
-    def _generator(self, evaluations: int) -> np.random.Generator:
-        return np.random.default_rng([self.settings["seed"], evaluations])
-
-
-def _descent(state: SearchState, design: Tensor, frame: Tensor) -> SearchState:
-    return replace(
-        state,
-        pending=design,
-        frame=frame,
-        origin=len(state.values),
-        radius=_FIRST_RADIUS,
-        hyperparameters=state.hyperparameters[:0],
-        trial={},
-    )

@@ -13,6 +13,9 @@ class Keys(OwnKeys, section="trainer"):
     budget: int | None = key(POSITIVE, most=10**6)
     kernel: str | None
     use_gradients: bool
+    outputs: bool | None
+    target_loss: float | None
+    stop_on_convergence: bool | None
 
 
 class Surrogate(Recipe):
@@ -36,7 +39,14 @@ class Surrogate(Recipe):
     def build(self, objective: FlowObjective, validation: Objective | None) -> SurrogateTrainer:
         own, shared = Keys.of(self.config), self.config.trainer
         return SurrogateTrainer(
-            chosen(own.budget), shared.batch_size, own.kernel, shared.noise, own.use_gradients
+            chosen(own.budget),
+            shared.batch_size,
+            own.kernel,
+            shared.noise,
+            own.use_gradients,
+            own.outputs,
+            own.target_loss,
+            bool(own.stop_on_convergence),
         )
 
 

@@ -9,7 +9,7 @@ from torch import nn
 import kernode as kn
 from kernode import limits
 from kernode.errors import LimitError
-from kernode.surrogate import search
+from kernode.surrogate import ask_tell
 from kernode.surrogate.checks import MAX_OBSERVATIONS
 from kernode.training import (
     ControlSpace,
@@ -146,7 +146,7 @@ def test_every_size_is_whole_and_limited(kind, name):
 
 def test_the_trainers_share_the_limits_of_the_surrogate():
     ours = checks.MAX_BUDGET, checks.MAX_BATCH, checks.MAX_OBSERVATIONS
-    assert ours == (search.MAX_BUDGET, search.MAX_BATCH, MAX_OBSERVATIONS)
+    assert ours == (ask_tell.MAX_BUDGET, ask_tell.MAX_BATCH, MAX_OBSERVATIONS)
 
 
 @pytest.mark.parametrize(

@@ -12,15 +12,20 @@ from torch import Tensor
 
 import kernode as kn
 from kernode.training import GradientTrainer, Objective
+from kernode.training.problem import sum_of_squares
 
 
 class Contender(NamedTuple):
-    """``search(objective, dim, seed, budget)``; ``most`` caps the budget of a slow one."""
+    """``search(objective, dim, seed, budget)``; ``most`` caps the budget of a slow one.
+
+    With ``residuals`` the objective returns those, and the loss is the sum of their squares.
+    """
 
     name: str
     search: Callable[[Objective, int, int, int], object]
     needs: str | None = None
     most: int = 10**6
+    residuals: bool = False
 
 
 def _cube(dim: int) -> tuple[Tensor, Tensor]:
@@ -38,6 +43,20 @@ def _pointwise(objective: Objective) -> Callable[[np.ndarray], float]:
 
 def _kernode(objective: Objective, dim: int, seed: int, budget: int, gradients: bool) -> None:
     kn.minimize(objective, *_cube(dim), budget, seed, use_gradients=gradients)
+
+
+def _on_outputs(objective: Objective, dim: int, seed: int, budget: int) -> None:
+    kn.minimize(objective, *_cube(dim), budget, seed, outer=sum_of_squares)
+
+
+def _dfols(objective: Objective, dim: int, seed: int, budget: int) -> None:
+    import dfols
+
+    def residuals(x: np.ndarray) -> np.ndarray:
+        return objective(torch.tensor(x)[None])[0].numpy()
+
+    bounds = np.zeros(dim), np.ones(dim)
+    dfols.solve(residuals, _start(dim, seed), bounds=bounds, maxfun=budget, do_logging=False)
 
 
 def _lbfgs(objective: Objective, dim: int, seed: int, budget: int) -> None:
@@ -87,6 +106,8 @@ def _botorch(objective: Objective, dim: int, seed: int, budget: int) -> None:
 
 
 CONTENDERS = (
+    Contender("`minimize`, with `outer`", _on_outputs, residuals=True),
+    Contender("DFO-LS", _dfols, "dfols", residuals=True),
     Contender("`minimize`", partial(_kernode, gradients=False)),
     Contender("Py-BOBYQA", _bobyqa, "pybobyqa"),
     Contender("COBYQA", _cobyqa),

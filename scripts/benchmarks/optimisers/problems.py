@@ -21,6 +21,10 @@ class Problem:
     def box(self) -> tuple[Tensor, Tensor]:
         return self.objective.space.box()
 
+    def residuals(self, points: Tensor) -> Tensor:
+        """Return those ``(P, m)`` whose squares sum to the loss."""
+        return self.objective.composite().outputs(points) / len(self.objective.initial) ** 0.5
+
 
 def microscopic() -> Problem:
     """The paper's problem, as ``experiment=micro`` builds it."""

@@ -37,7 +37,8 @@ def variogram(kernel: str, s: Array) -> tuple[Array, Array, Array]:
 
 def compressed(table: Array) -> Array:
     """Return at most as many columns as rows, with the same products between rows."""
-    return np.linalg.qr(table.T, mode="r").T if table.shape[1] > len(table) else table
+    wide = table.shape[1] > len(table)
+    return np.transpose(np.linalg.qr(table.T, mode="r")) if wide else table
 
 
 class _Prior(NamedTuple):

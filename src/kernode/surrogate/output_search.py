@@ -2,16 +2,15 @@
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from kernode.surrogate.design import Box
+from kernode.surrogate.neighbourhood import Neighbourhood, nearest_members
 from kernode.surrogate.outer import Outer
-from kernode.surrogate.output_model import OutputModel
-from kernode.surrogate.output_step import Forecast, Region
 from kernode.surrogate.policy import STALL, Policy, descent, far_points
 from kernode.surrogate.state import SearchState
 
@@ -21,20 +20,11 @@ _PROBE, _NOISY_PROBE, _FIRST_RADIUS = 0.03, 0.15, 0.2
 _FINE_RADIUS, _LEAST_RADIUS = 1e-4, 1e-10
 # A loss that rises by this many times its size: a probe was too long; a point counts as failed.
 _TOO_LONG, _WALL = 1e3, 1e6
-_MOST_RETRIES, _MOST_POINTS = 3, 250
-# Points further than this many radii are left out; a direction with none within the second
-# number is unexplored.
-_HORIZON, _SIGHT = 1e3, 20
-
-
-class _Local(NamedTuple):
-    """A model around the point ``centre``, with its offsets ``(N, n)`` and those that failed."""
-
-    centre: int
-    forecast: Forecast
-    offsets: Array
-    failures: Array
-    noise: float
+_MOST_RETRIES, _MOST_WIDENINGS, _WIDENING = 3, 4, 1e4
+# A relative gain that cannot be told from rounding.
+_ROUNDING = 1e-13
+# Outputs that differ by more than this would overflow in the model.
+_VAST = 1e140
 
 
 class OutputSearch(Policy):
@@ -92,19 +82,19 @@ class OutputSearch(Policy):
         at, probes = points[centre, axes], np.tile(points[centre], (len(axes), 1))
         inside = (self.lower[axes] <= at + lengths) & (at + lengths <= self.upper[axes])
         probes[np.arange(len(axes)), axes] += np.where(inside, lengths, -lengths)
+        progress = {"first": len(values), "centre": centre, "axes": done, "tries": tries}
         return replace(
             state,
             pending=self._whole(probes),
             frame=torch.tensor(frame),
             radius=_FIRST_RADIUS * math.sqrt(self.dim),
-            trial={"first": len(values), "centre": centre, "axes": done, "tries": tries},
+            trial={"widenings": 0, **trial, **progress},
         )
 
     def _step(
         self, state: SearchState, points: Array, values: Array, centre: int
     ) -> tuple[SearchState, bool]:
-        rng, widths = self.generator(len(values)), state.frame[1].numpy()
-        radius, missed = self._judge(state, values)
+        widths, (radius, missed) = state.frame[1].numpy(), self._judge(state, values)
         # A descent from the middle of a vast box may end where far smaller steps matter.
         fineness = min(1.0, float((self._widths(points[centre]) / widths).min()))
         radius = min(radius, float(np.linalg.norm((self.upper - self.lower) / widths)))
@@ -112,50 +102,65 @@ class OutputSearch(Policy):
         known = np.linalg.norm(better, axis=1).min(initial=np.inf) < _PROBE
         if known or radius < _LEAST_RADIUS * fineness or self.stalled(state, values[centre]):
             return self._restart(state, points), True
-        local = self._fit(state, points, values, centre, radius, rng)
+        centre = self._trusted(state, values, centre)
+        local = self._fit(state, points, values, centre, radius)
         if local is None:
-            return self._restart(state, points), False
-        at, forecast = points[local.centre], local.forecast
-        region = self._region(local, at, widths, radius)
-        step, gain = forecast.best(region)
+            return self._widen(state, points, values, centre) or self._restart(state, points), False
+        limits = [(bound - points[centre]) / widths for bound in (self.lower, self.upper)]
+        region = local.region(radius, *limits)
+        step, gain = local.forecast.best(region)
         length = float(np.linalg.norm(step))
-        idle = (
-            gain <= STALL / 10 * abs(forecast.level) or length * radius < _LEAST_RADIUS * fineness
-        )
-        if idle and not self.noisy:
-            radius = min(radius, _FINE_RADIUS * fineness)
-            region = self._region(local, at, widths, radius)
-        sights, directions = _coverage(local.offsets / region.radii)
-        explore = sights[0] < _SIGHT**-2 and (idle or missed) and gain < _doubt(local, region)
-        explore = explore or (self.noisy and (idle or (gain < local.noise and not missed)))
-        if idle and not explore:
-            return self._restart(state, points), True
+        # A slight gain at the region's edge says only that the region is small.
+        slight = _ROUNDING if length > 0.99 and not missed else STALL / 10
+        idle = gain <= slight * abs(local.level) or length * radius < _LEAST_RADIUS * fineness
+        if (
+            idle
+            and (length > 0.99 or not length)
+            and (wider := self._widen(state, points, values, centre))
+        ):
+            return wider, False
+        if self.noisy:
+            explore = idle or (local.may_hide(gain, region) if missed else gain < local.noise)
+        else:
+            if idle:
+                radius = min(radius, _FINE_RADIUS * fineness)
+                region = local.region(radius, *limits)
+            explore = (idle or missed) and local.may_hide(gain, region)
         if explore:
-            steps = self._around(0 * step, 1.0, directions, self.batch_size, local, region, rng)
+            steps = np.array(local.around(0 * step, 1.0, self.batch_size, region))
+        elif idle:
+            return self._restart(state, points), True
         else:
             # The rest of a batch measures the slopes where the step leads.
-            others = self._around(
-                step, 0.2 * length, directions, self.batch_size - 1, local, region, rng
-            )
-            steps = [step, *others]
-        chosen = np.array(steps)
-        targets = np.where(
-            chosen >= region.high - 1e-9, np.inf, at + chosen * region.radii * widths
-        )
+            steps = np.array([step, *local.around(step, length / 5, self.batch_size - 1, region)])
+        chosen = points[centre] + steps * region.radii * widths
+        chosen[steps >= region.high - 1e-9], chosen[steps <= region.low + 1e-9] = np.inf, -np.inf
         trial = {
             "first": len(values),
-            "level": forecast.level if self.noisy else float(values[centre]),
+            "centre": centre,
+            "level": local.level,
             "gain": 0.0 if explore else gain,
             "length": length,
             "noise": local.noise,
         }
+        learned = torch.tensor(local.model.hyperparameters)
         return replace(
-            state,
-            pending=self._whole(np.where(chosen <= region.low + 1e-9, -np.inf, targets)),
-            radius=radius,
-            hyperparameters=torch.tensor(forecast.model.hyperparameters),
-            trial=trial,
+            state, pending=self._whole(chosen), radius=radius, hyperparameters=learned, trial=trial
         ), False
+
+    def _widen(
+        self, state: SearchState, points: Array, values: Array, centre: int
+    ) -> SearchState | None:
+        """Probe again in a wider frame, if the first probes showed nothing and the box has room."""
+        anchor, widths = state.frame.numpy()
+        if "gain" in state.trial or (widths * 10 > self.upper - self.lower).all():
+            return None
+        if state.trial["widenings"] >= _MOST_WIDENINGS:
+            return None
+        frame = np.stack([anchor, np.minimum(widths * _WIDENING, self.upper - self.lower)])
+        trial = {"axes": 0, "tries": _MOST_RETRIES, "widenings": state.trial["widenings"] + 1}
+        wider = replace(state, frame=torch.tensor(frame), trial=trial)
+        return self._probe(wider, points, values, centre)
 
     def _judge(self, state: SearchState, values: Array) -> tuple[float, bool]:
         """Return the next radius, and whether the last step fell far short of its promise."""
@@ -177,96 +182,43 @@ class OutputSearch(Policy):
             return radius * max(0.5, length), False
         return radius * max(0.1, min(0.5, length)), True
 
+    def _trusted(self, state: SearchState, values: Array, best: int) -> int:
+        """Under noise the least value is partly luck, so prefer the model's own choice."""
+        trial = state.trial
+        if not self.noisy or "gain" not in trial:
+            return best
+        choice = int(trial["first" if trial["gain"] else "centre"])
+        return choice if values[choice] < values[best] + 6 * trial["noise"] else best
+
     def _fit(
-        self,
-        state: SearchState,
-        points: Array,
-        values: Array,
-        centre: int,
-        radius: float,
-        rng: np.random.Generator,
-    ) -> _Local | None:
-        """Model the outputs near the best point, or return ``None`` if they are flat there."""
-        outputs, widths, run = state.outputs.numpy(), state.frame[1].numpy(), values[state.origin :]
+        self, state: SearchState, points: Array, values: Array, centre: int, radius: float
+    ) -> Neighbourhood | None:
+        """Model the outputs near a point, or return ``None`` if they are flat there."""
+        outputs, run, least = state.outputs.numpy(), values[state.origin :], values[centre]
         opening = run[np.isfinite(run)][: 2 * self.dim + 1]
-        ceiling = values[centre] + _WALL * max(abs(opening[0]), np.median(opening - values[centre]))
-        if self.noisy and "gain" in state.trial and state.trial["gain"]:
-            # The least value is partly luck, so the model's last choice is trusted if it is close.
-            first = int(state.trial["first"])
-            centre = first if values[first] < values[centre] + 6 * state.trial["noise"] else centre
-        offsets = (points - points[centre]) / widths
+        size = max(abs(opening[0]), np.median(opening - least)) or np.inf
+        failed = np.isinf(values) | (values > least + _WALL * size)
+        offsets = (points - points[centre]) / state.frame[1].numpy()
         distances = np.linalg.norm(offsets, axis=1)
-        nearest = distances.argsort(kind="stable")
-        nearest = nearest[nearest != centre if self.noisy else distances[nearest] > 0]
-        usable = values[nearest] <= ceiling
-        size = min(3 * self.dim + 10, max(_MOST_POINTS, 2 * self.dim))
-        size = max(size, min(4 * size, _MOST_POINTS)) if self.noisy else size
-        in_sight = int((distances[nearest[usable]] <= _HORIZON * radius).sum())
-        members = nearest[usable][: min(size, max(self.dim + 2, in_sight))]
+        failures = offsets[failed][distances[failed].argsort(kind="stable")[: 4 * self.dim]]
+        distances[centre if self.noisy else distances == 0] = distances[failed] = np.inf
+        members = nearest_members(distances, self.dim, radius, self.noisy)
         changes = outputs[members] - outputs[centre]
-        bounded = np.abs(changes).max(1) < 1e140
-        members, changes = members[bounded], changes[bounded]
-        if not changes.any():
+        bounded = np.abs(changes).max(1) < _VAST
+        if not changes[bounded].any():
             return None
-        expansion, here = self.outer.expand(outputs[centre], changes, rng), outputs[centre]
-        weighted = changes if self.noisy else changes * expansion.weights
-        if not 0 < np.abs(weighted).max() < np.inf:
-            weighted = changes
-        kernel, noise = self.settings["kernel"], self.settings["noise"]
-        model = OutputModel(
-            kernel, offsets[members], weighted, noise, state.hyperparameters.numpy()
-        )
-        loss_noise = model.noise * float(np.linalg.norm(expansion.gradient)) if self.noisy else 0.0
-        if self.noisy:
-            here = here + model.jitter * model.coefficients(changes).sum(0)
-            expansion = self.outer.expand(here, changes, rng)
-        forecast = Forecast(model, changes, here, self.outer, expansion)
-        failures = offsets[nearest[~usable][: 4 * self.dim]]
-        return _Local(centre, forecast, offsets[members], failures, loss_noise)
-
-    def _region(self, local: _Local, at: Array, widths: Array, radius: float) -> Region:
-        # The region is longer along slow axes, but less so than their length scales alone say.
-        logs = np.log(local.forecast.model.lengths)
-        radii = radius * np.exp(np.clip((logs - logs.mean()) / 2, -2, 2))
-        # A step goes at most halfway to a failure.
-        failures = local.failures / radii
-        squares = np.square(failures).sum(1)
-        walls = (2 * failures / squares[:, None])[(squares > 0) & (squares < 4)]
-        low, high = ((bound - at) / widths / radii for bound in (self.lower, self.upper))
-        return Region(radii, low, high, walls)
-
-    def _around(
-        self,
-        step: Array,
-        distance: float,
-        directions: Array,
-        count: int,
-        local: _Local,
-        region: Region,
-        rng: np.random.Generator,
-    ) -> list[Array]:
-        """Return ``count`` steps near ``step``, along the least explored directions first."""
-        found: list[Array] = []
-        for index in range(count):
-            move = directions[index] if index < self.dim else rng.standard_normal(self.dim)
-            move = (
-                distance * move / np.linalg.norm(move) * (rng.random() if index >= self.dim else 1)
-            )
-            sides = np.stack([region.within(step + move), region.within(step - move)])
-            lengths = np.abs((sides - step) @ move) / (move @ move)
-            side = lengths.argmax()
-            if lengths.min() > 0.5:
-                side = local.forecast.gains(sides * region.radii).argmax()
-            found.append(sides[side])
-        return found
+        data = outputs[centre], offsets[members[bounded]], changes[bounded], failures
+        previous, rng = state.hyperparameters.numpy(), self.generator(len(values))
+        return Neighbourhood(self.outer, self.settings, *data, previous, rng)
 
     def _restart(self, state: SearchState, points: Array) -> SearchState:
-        """Go on from a point far from all before it, within thrice their reach from the first."""
+        """Go on from points far from all before it, but not too far out in a vast box."""
         widths = self._widths(points[0])
         reach = 3 * max(float(np.abs((points - points[0]) / widths).max()), 0.5) * widths
         low = np.maximum(points[0] - reach, self.lower)
         span = np.minimum(points[0] + reach, self.upper) - low
-        unit = far_points(torch.tensor((points - low) / span), 1, self.generator(len(points)))
+        taken, count = torch.tensor((points - low) / span), min(self.batch_size, self.dim + 1)
+        unit = far_points(taken, count, self.generator(len(points)))
         return descent(state, self._whole(low + span * unit.numpy()), state.frame[:0])
 
     def _whole(self, free: Array) -> Tensor:
@@ -274,17 +226,3 @@ class OutputSearch(Policy):
         points = self.box.lower.repeat(len(free), 1)
         points[:, self.box.free] = torch.tensor(np.clip(free, self.lower, self.upper))
         return points
-
-
-def _coverage(steps: Array) -> tuple[Array, Array]:
-    """Return how well points ``(N, n)`` near the unit sphere cover each direction, worst first."""
-    rows = steps / np.maximum(1, np.square(steps).sum(1))[:, None]
-    sights, directions = np.linalg.eigh(rows.T @ rows)
-    return sights, directions.T
-
-
-def _doubt(local: _Local, region: Region) -> float:
-    """Return a gain that the uncertainty of the slopes may well hide within the region."""
-    forecast = local.forecast
-    covariance = forecast.model.slope_covariance() * region.radii * region.radii[:, None]
-    return 0.3 * forecast.amplitude * math.sqrt(max(np.linalg.eigvalsh(covariance)[-1], 0))

@@ -79,7 +79,8 @@ class SearchState:
                     f"state comes from a search with {name}={before!r}, not {value!r}. Pass the "
                     "same arguments, or start afresh."
                 )
-        state = type(self)(**{name: _copy(stored[name]) for name in names} | {"settings": settings})
+        stored = {**stored, "settings": settings}
+        state = type(self)(**{name: _copy(stored[name]) for name in names})
         shapes = {
             "points": (state.values.numel(), self.points.shape[1]),
             "gradients": (state.values.numel(), self.gradients.shape[1]),

@@ -53,7 +53,9 @@ def read_with_pandas(path: Path, form: str) -> pd.DataFrame:
 def measure(reader: str, path: Path, form: str) -> tuple[float, float, tuple[int, int]]:
     """CPU seconds and added peak MiB from the file to numbers and labels, and their checksums."""
     # Imports are no part of the reading.
-    for module in ["openpyxl", "pyarrow.compute", "pyarrow.parquet"] + ["kernode.data"] * (reader == "kernode"):
+    for module in ["openpyxl", "pyarrow.compute", "pyarrow.parquet"] + ["kernode.data"] * (
+        reader == "kernode"
+    ):
         importlib.import_module(module)
     memory, start = peak_megabytes(), time.process_time()
     if reader == "kernode":

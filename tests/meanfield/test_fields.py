@@ -129,7 +129,7 @@ def test_a_field_that_ignores_time_is_called_a_few_times_to_the_same_effect():
 
     def still(t, x):
         calls.append(1)
-        return -x
+        return torch.from_numpy(-x.numpy())
 
     found = MeanFieldSolver(still, LINE).solve(normal())
     assert len(calls) < 10 < found.steps
@@ -212,6 +212,7 @@ def of_x(network):
         (lambda: kn.MLPField(2), InputError, "2 dimensions"),
         (lambda: of_x(nn.Dropout()), UnsupportedError, "dropout"),
         (lambda: of_x(nn.BatchNorm1d(1)), UnsupportedError, "other points"),
+        (lambda: lambda t, x: x.detach().mean(0) - x, UnsupportedError, "other points"),
         (lambda: lambda t, x: 1 / (x + 2), DivergenceError, "not finite"),
         (lambda: lambda t, x: x * (0.5 - t).sqrt(), DivergenceError, "not finite"),
         (lambda: lambda t, x: 1e7 * x, DivergenceError, "steps on cells of width"),

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from kernode.dynamics import MLPField, VectorField
-from kernode.dynamics.likelihood import refuse_coupling
 from kernode.dynamics.model import MOST_STEPS
 from kernode.dynamics.motion import Field
 from kernode.dynamics.probes import linearised, refuse_randomness
@@ -138,14 +137,17 @@ def check_bound_was_kept(problem: Problem, steps: int) -> None:
 
 
 def _refuse_coupling(velocity: Velocity, points: Tensor, time: float) -> None:
-    try:
-        refuse_coupling(partial(velocity, time), points)
-    except InputError as error:
+    # By values, since a field may detach its points or leave torch.
+    half = len(points) // 2
+    others = torch.cat([points[:half], points[:1].expand(len(points) - half, -1)])
+    first, moved, again = (velocity(time, x)[:half] for x in (points, others, points))
+    rounding = 64 * torch.finfo(points.dtype).eps * first.abs().max()
+    if (moved - first).abs().max() > rounding + 10 * (again - first).abs().max():
         raise UnsupportedError(
             "The field's velocity at one point depends on the other points, as under batch "
             "normalisation, and the solver's points are faces of cells, not samples. Call eval(), "
             "or move particles."
-        ) from error
+        )
 
 
 def _refuse_lost_time(velocity: Velocity, points: Tensor, time: float, span: Span) -> None:

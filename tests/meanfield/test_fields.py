@@ -132,7 +132,9 @@ def test_a_field_that_ignores_time_is_called_a_few_times_to_the_same_effect():
         return torch.from_numpy(-x.numpy())
 
     found = MeanFieldSolver(still, LINE).solve(normal())
-    assert len(calls) < 10 < found.steps
+    few = len(calls)
+    MeanFieldSolver(still, LINE, steps=500)(normal())
+    assert len(calls) == 2 * few < found.steps
     assert_close(found, MeanFieldSolver(lambda t, x: 0 * t - x, LINE).solve(normal()))
 
 

@@ -3,6 +3,7 @@ matching_steps: null
 refine_steps: 0
 kinetic_weight: 0.01
 learning_rate: null
+weight_decay: null
 
 # What null stands for, unless the experiment says otherwise.
 auto:

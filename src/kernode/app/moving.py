@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from kernode.app import tables
+from kernode.app.predictions import input_columns, write_predictions
 from kernode.app.run import Run
-from kernode.data import Table, write_csv
-from kernode.errors import DataError, DivergenceError, InputError
+from kernode.data import Table
+from kernode.errors import DataError, InputError
 from kernode.populations import PopulationFlow
 from kernode.populations.flow import Extrapolation, as_time
 
@@ -58,7 +59,7 @@ def move_table(
     first, *_, last = model.times
     goal = last if end is None else parse_time("data.end", end)
     with tables.open_table(run.config.data) as table:
-        x = table.numbers(input_columns(table, model, run.config.data.inputs))
+        x = table.numbers(input_columns(table, model.inputs, run.config.data.inputs))
         if column is None and start is None and model.time_column is not None:
             with suppress(DataError):
                 column = table.resolve(model.time_column)
@@ -84,27 +85,3 @@ def move_table(
         log.warning("Warning: %s", message)
     names = [f"predicted_{name}" for name in (model.outputs if goal == last else model.inputs)]
     return write_predictions(run, table, names, moved, missing)
-
-
-def input_columns(table: Table, model: PopulationFlow, named: list[str] | None) -> list[str]:
-    if named is None and not table.has_header and len(table.columns) == len(model.inputs):
-        return list(table.columns)
-    if named is not None and len(named) != len(model.inputs):
-        raise InputError(
-            f"data.inputs has {len(named)} columns, and the model takes {model.inputs}."
-        )
-    return tables.columns(table, "data.inputs", named or model.inputs)
-
-
-def write_predictions(
-    run: Run, table: Table, names: list[str], moved: Tensor, missing: Tensor
-) -> dict[str, Any]:
-    while set(names) & set(table.columns):
-        names = [f"new_{name}" for name in names]
-    rows = zip(*map(table.text, table.columns), *moved.T.tolist(), strict=True)
-    write_csv(run.folder / "predictions.csv", [*table.columns, *names], rows)
-    if missing.any():
-        log.warning("Rows with a gap have no prediction (%s).", tables.name_lines(table, missing))
-    if (diverged := ~missing & ~moved.isfinite().all(1)).any():
-        raise DivergenceError(f"The flow diverged ({tables.name_lines(table, diverged)}).")
-    return {"rows_used": int((~missing).sum()), "rows_missing": int(missing.sum())}

@@ -18,7 +18,7 @@ from kernode.dynamics.runge_kutta import FIXED_STEP_METHODS
 from kernode.errors import InputError, check_choice
 from kernode.losses.coupling import MAX_BLOCK, MAX_ROUNDS
 from kernode.populations import Paths, PopulationFlow, PopulationObjective
-from kernode.populations.fitting import DEPTH, WIDTH, model_of
+from kernode.populations.fitting import DEPTH, default_width, model_of
 from kernode.populations.scores import MOST_ROWS
 from kernode.training import save
 from kernode.training.base import generator
@@ -51,7 +51,11 @@ def split(config: Config, sample: Tensor, number: int) -> tuple[Tensor, Tensor]:
 
 
 def fit(
-    run: Run, samples: Sequence[Tensor], times: Sequence[float], **names: Any
+    run: Run,
+    samples: Sequence[Tensor],
+    times: Sequence[float],
+    reading: dict[str, Any],
+    **names: Any,
 ) -> tuple[PopulationFlow, dict[str, Any]]:
     """Train and save the model, and return it with its entries for ``results.json``."""
     config, method, given_steps = run.config, recipe(run.config), run.config.model.steps
@@ -74,7 +78,7 @@ def fit(
     result = run.train(trainer, objective, None)  # type: ignore[arg-type]
     warn_on_bounds(space, result.x)
     model = model_of(objective, result.x, settle=given_steps is None, **names)
-    save(model, run.folder / "model.pt")
+    save(model, run.folder / "model.pt", reading=reading)
     curves = {name: run.curve(name) for name in ("loss", "matching_loss", "refining_loss")}
     run.figure("training", draw_training, curves, result.control)
     figures = {"loss": result.loss, "evaluations": result.evaluations}
@@ -89,7 +93,9 @@ def _objective(run: Run, samples: Sequence[Tensor], times: Sequence[float]) -> P
     check_choice("model.method for populations", solver, FIXED_STEP_METHODS)
     recipe(config).complete(samples[0].shape[1], max(map(len, samples)))
     if model.field == "mlp":
-        defaults.fill(config, {"model.width": WIDTH, "model.depth": DEPTH})
+        defaults.fill(
+            config, {"model.width": default_width(samples[0].shape[1]), "model.depth": DEPTH}
+        )
     if config.trainer.name == "gradient":
         defaults.fill(config, {"trainer.batch_size": 512})
     defaults.fill_plain(config)

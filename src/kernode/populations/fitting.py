@@ -1,5 +1,6 @@
 """From samples to a model in one call."""
 
+import math
 from collections.abc import Sequence
 from copy import deepcopy
 from typing import Any
@@ -16,7 +17,7 @@ from kernode.training.base import Callback, derive_seed
 from kernode.training.bound_field import is_plain_network, twin
 from kernode.training.construction import construct
 
-WIDTH, DEPTH = 64, 3
+DEPTH = 3
 _PROBED_ROWS = 256
 
 
@@ -36,7 +37,7 @@ def fit(
         samples: Two or more samples ``(M, d)``, of any sizes.
         times: Their increasing times; 0, 1, 2, ... if not given.
         field: A module ``f(t, x)`` to start from, which is left as it is. The default is an
-            ``MLPField`` with three hidden layers of 64.
+            ``MLPField`` with three hidden layers of 64, or more in many dimensions.
         trainer: ``MatchingTrainer()`` if not given; any trainer but MPC will do.
         seed: Fixes the coupling, the default field and the batches.
         callback: Receives the trainer's progress.
@@ -52,12 +53,18 @@ def fit(
     paths = Paths.through(samples, times, seed=seed, **coupling)
     points, clock = paths.points, paths.frame.clock.tolist()
     if field is None:
-        sizes = {"dim": points.shape[1], "width": WIDTH, "depth": DEPTH, "time_dependent": True}
+        dim = points.shape[1]
+        sizes = {"dim": dim, "width": default_width(dim), "depth": DEPTH, "time_dependent": True}
         field = construct(MLPField, sizes, derive_seed(seed, 3), points.dtype)
     space = ModuleSpace(deepcopy(field).to(points), t_start=clock[0], t_final=clock[-1])
     objective = PopulationObjective(space, paths)
     result = (trainer or MatchingTrainer()).fit(objective, seed=seed, callback=callback)
     return model_of(objective, result.x)
+
+
+def default_width(dim: int) -> int:
+    """Return 64 units, or more where so few could not carry ``dim`` coordinates."""
+    return min(64 * math.ceil(dim / 32), 512)
 
 
 def model_of(

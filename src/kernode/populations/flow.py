@@ -21,7 +21,7 @@ from kernode.training.stored_fields import OwnCode, restore_field, store_field
 
 Moment = float | str | date | np.datetime64 | Tensor
 _ROWS_AT_ONCE = 4096
-_SETTINGS = ("inputs", "outputs", "time_column", "steps", "method", "reading")
+_SETTINGS = ("inputs", "outputs", "time_column", "steps", "method")
 # Steps are doubled, up to a limit, until doing so moves the rows by less than this many spreads.
 _TOLERANCE, _MOST_STEPS = 1e-3, 256
 
@@ -39,7 +39,6 @@ class PopulationFlow(nn.Module):
         inputs: The columns' names.
         outputs: Their names at the end, if they differ.
         time_column: The name of the column that held the times, if any.
-        reading: The reader's options that say what a table's cells mean.
 
     Example:
         >>> model = PopulationFlow(lambda t, x: torch.ones_like(x), Frame.fixed(1, [0, 5]))
@@ -56,7 +55,6 @@ class PopulationFlow(nn.Module):
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
         time_column: str | None = None,
-        reading: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         check_choice("method", method, FIXED_STEP_METHODS)
@@ -64,7 +62,6 @@ class PopulationFlow(nn.Module):
         self.steps, self.method = check_count("steps", steps, most=10**7), method
         self.inputs = list(inputs or (f"x{j + 1}" for j in range(frame.centres.shape[1])))
         self.outputs, self.time_column = list(outputs or self.inputs), time_column
-        self.reading = dict(reading or {})
 
     @property
     def times(self) -> list[float]:

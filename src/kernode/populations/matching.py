@@ -44,6 +44,8 @@ class MatchingTrainer(Trainer):
         learning_rate: How far the first steps move a parameter, on average.
         batch_size: The paths in each step.
         kinetic_weight: The factor on the kinetic energy, which keeps refined paths short.
+        weight_decay: Regression shrinks the parameters by this times the rate in each step. By
+            default it is near 0 unless the rows are sparse; see ``default_decay``.
 
     Example:
         >>> from kernode.populations import fit
@@ -57,12 +59,13 @@ class MatchingTrainer(Trainer):
     learning_rate: float = 0.015
     batch_size: int = 512
     kinetic_weight: float = 0.01
+    weight_decay: float | None = None
 
     def __post_init__(self) -> None:
         check_counts(self, 0, MAX_STEPS, "matching_steps", "refine_steps")
         check_counts(self, 1, MAX_COUNT, "batch_size")
         check_positive(learning_rate=self.learning_rate)
-        check_at_least(0, kinetic_weight=self.kinetic_weight)
+        check_at_least(0, kinetic_weight=self.kinetic_weight, weight_decay=self.weight_decay)
         if self.matching_steps == self.refine_steps == 0:
             raise InputError("matching_steps and refine_steps are both 0. Raise one of them.")
 
@@ -81,6 +84,7 @@ class MatchingTrainer(Trainer):
     def _descend(self, job: Job, objective: PopulationObjective) -> Result:
         matching = self.matching_steps
         matching = default_steps(objective) if matching is None else matching
+        decay = default_decay(objective) if self.weight_decay is None else self.weight_decay
         total, state, like = matching + self.refine_steps, job.state or {}, objective.paths.points
         x, step = state.get("x", job.first_point()).to(like), state.get("step", 0)
         lower, upper, loss = job.lower.to(x), job.upper.to(x), state.get("loss")
@@ -99,7 +103,8 @@ class MatchingTrainer(Trainer):
                 value = cost(x.requires_grad_())
                 slope = torch.autograd.grad(value, x)[0] if value.requires_grad else x * torch.nan
                 share = min(1, (step - first + 1) / _WARM_UP) * (stop - step) / (stop - first)
-                x = (x.detach() - rate * share * optimiser.direction(slope)).clamp(lower, upper)
+                x = x.detach() * math.exp(-rate * share * decay * (not refining))
+                x = (x - rate * share * optimiser.direction(slope)).clamp(lower, upper)
                 x, summed, step = agreed(x), summed + value.detach(), step + 1
             if not math.isfinite(float(summed + x.sum())):
                 raise DivergenceError(
@@ -134,5 +139,18 @@ class MatchingTrainer(Trainer):
 
 
 def default_steps(objective: PopulationObjective) -> int:
-    """Return the steps of regression for these paths."""
-    return max(1500, len(objective.paths.points) // 256)
+    """Return 1,500 steps, 500 more for each further snapshot, or two passes over many rows."""
+    paths = objective.paths
+    return max(min(500 * (paths.chains.shape[1] + 1), 10_000), len(paths.points) // 256)
+
+
+def default_decay(objective: PopulationObjective) -> float:
+    """Return a weight decay that grows as the rows get fewer and further apart.
+
+    It is 0 for any field but an ``MLPField``, whose parameters have no meaning to be biased.
+    """
+    if not objective.is_network:
+        return 0.0
+    paths = objective.paths
+    rows = len(paths.points) / paths.chains.shape[1]
+    return float(f"{6 * paths.sparsity * min(1, math.sqrt(1000 / rows)):.2g}")

@@ -88,7 +88,7 @@ class PopulationObjective(Problem):
         count, intervals = len(self.paths), self.paths.chains.shape[1] - 1
         rows = torch.randint(count, (batches * size,), generator=random)
         # Each batch covers all times evenly, which takes noise out of the gradient.
-        times = size if self._takes_row_times else min(size, _TIMES_IN_A_BATCH)
+        times = size if self.is_network else min(size, _TIMES_IN_A_BATCH)
         strata = torch.arange(times) + torch.rand(batches, times, generator=random).double()
         progress = (strata * (intervals / times))[:, torch.arange(size) * times // size].flatten()
         drawn = self.paths.at(rows.to(self.device()), progress.to(self.device()))
@@ -99,7 +99,7 @@ class PopulationObjective(Problem):
 
         def errors(x: Tensor, rows: slice) -> Tensor:
             field, u, z = self.field(x), clock[rows], points[rows]
-            if self._takes_row_times:
+            if self.is_network:
                 found = field(u, z)
             else:
                 readings, counts = u.unique_consecutive(return_counts=True)
@@ -114,7 +114,8 @@ class PopulationObjective(Problem):
         return self.space.field(x.to(self.paths.points.dtype), self.activation)
 
     @property
-    def _takes_row_times(self) -> bool:
+    def is_network(self) -> bool:
+        """Whether the field is one ``MLPField``, which takes a time for each row."""
         return type(getattr(self.space, "module", None)) is MLPField and self.space.pieces == 1
 
     def device(self) -> torch.device:

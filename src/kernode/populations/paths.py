@@ -21,12 +21,15 @@ from kernode.training.base import derive_seed, generator
 
 MAX_SNAPSHOTS = 1000
 # Unequal samples repeat their rows up to about this many paths, so that all weigh nearly alike.
-_EVEN_PATHS, _MOST_COPIES = 4000, 8
+_EVEN_PATHS, _MOST_COPIES = 4000, 16
 # Rounds of pairing: the usual number, the fewest, and the pairs that all of them may visit.
 _ROUNDS, _FEWEST_ROUNDS, _VISITS = 6, 2, 10**6
+# From this sparsity on, a row's best partner is chance, and a network would learn it by heart.
+# Each row then gets several good partners, from single rounds over about this many pairs.
+_SPARSE, _SPARSE_PAIRS = 0.03, 50_000
 # If a smaller share of the first paths needs a detour, it is chance, and none is bent.
 _FEWEST_BENT = 0.02
-_ROUTES_AT_ONCE, _ROWS_AT_ONCE = 2048, 2**16
+_ROUTES_AT_ONCE, _ROWS_AT_ONCE, _NEIGHBOURS_SEARCHED = 2048, 2**16, 5000
 
 
 @dataclass(frozen=True)
@@ -37,12 +40,15 @@ class Paths:
         frame: The coordinates and the clock.
         points: The rows of all snapshots ``(rows, d)``, in the frame.
         chains: The points ``(N, K)`` of each path; the paths are in random order.
+        sparsity: The squared gap between neighbouring rows, as a share of their variance. It is
+            near 0 for many rows on a plane, and near 1 in many dimensions.
         bends: How far each path leaves its cubic midway through each interval, ``(N, K − 1, d)``.
     """
 
     frame: Frame
     points: Tensor
     chains: Tensor
+    sparsity: float = 0.0
     bends: Tensor | None = None
 
     @classmethod
@@ -66,7 +72,7 @@ class Paths:
             bend: Lead a path round an empty region, where either snapshot shows a way.
             scale: Work in a frame that follows the samples, or else in their units and times.
             block_size: As for ``losses.pair_rows``.
-            rounds: Likewise; by default 6, and down to 2 for large samples.
+            rounds: Likewise; by default 6, down to 2 for large samples, and 1 for sparse ones.
             dtype: The precision of training.
             seed: Fixes the coupling.
 
@@ -76,13 +82,12 @@ class Paths:
         """
         samples, times = checked_snapshots(samples, times)
         sizes, dim, device = [len(s) for s in samples], samples[0].shape[1], samples[0].device
-        count = max(sizes)
-        if min(sizes) < count:
-            count *= min(_MOST_COPIES, math.ceil(_EVEN_PATHS / count))
+        frame = Frame.following(samples, times) if scale else Frame.fixed(dim, times)
+        sparsity = _sparsity(samples)
+        count, usual_rounds = _effort(sizes, sparsity)
         needed = dtype.itemsize * dim * sum(sizes) + 16 * count * len(sizes)
         check_fits(f"Laying {count:,} paths", needed, [Remedy("use fewer rows or snapshots")])
-        if rounds is None:
-            rounds = min(_ROUNDS, max(_FEWEST_ROUNDS, _VISITS // (count * (len(sizes) - 1))))
+        rounds = usual_rounds if rounds is None else rounds
 
         random = generator(seed, 4)
         rows = [_each_in_turn(size, count, random) for size in sizes]
@@ -90,13 +95,12 @@ class Paths:
             blocks = block_size, rounds, derive_seed(seed, 5, k)
             rows[k + 1] = pair_rows(*pair, (rows[k], rows[k + 1]), *blocks)
 
-        frame = Frame.following(samples, times) if scale else Frame.fixed(dim, times)
         points = torch.empty(sum(sizes), dim, dtype=dtype, device=device)
         for sample, time, place in zip(samples, times, points.split(sizes), strict=True):
             for x, z in zip(sample.split(_ROWS_AT_ONCE), place.split(_ROWS_AT_ONCE), strict=True):
                 z.copy_(frame.inward(x, time))
         chains = torch.stack(rows, 1) + torch.tensor([0, *accumulate(sizes[:-1])])
-        paths = cls(frame, points, chains.to(device))
+        paths = cls(frame, points, chains.to(device), sparsity)
         return paths._bent(samples, rows) if bend and dim > 1 else paths
 
     def __len__(self) -> int:
@@ -182,7 +186,33 @@ def checked_snapshots(
             f"times must be {len(samples)} finite, increasing numbers, one for each sample; got "
             f"{given}."
         )
+    # Unlike isfinite, the extremes need no second array.
+    if not all(math.isfinite(end) for sample in tensors for end in sample.aminmax()):
+        raise InputError("A sample holds NaN or an infinity. Drop those rows.")
     return tensors, given
+
+
+def _sparsity(samples: Sequence[Tensor]) -> float:
+    """Return the mean of the samples' sparsities, from the nearest neighbours of some rows."""
+    found = []
+    for sample in samples:
+        rows = torch.randperm(len(sample), generator=generator(0))[:_NEIGHBOURS_SEARCHED]
+        x = sample[rows].cpu().double()
+        x = x - x.median(0).values
+        x = (x / (x.abs().amax(0) + 1e-300)).unique(dim=0)
+        if len(x) > 2:
+            x = x / (x.std(0) + 1e-300)
+            gaps = torch.cdist(x[:: math.ceil(len(x) / 256)], x).topk(2, largest=False).values
+            found.append(float(gaps[:, 1].median().square() / x.var(0).sum()))
+    return sum(found) / max(1, len(found))
+
+
+def _effort(sizes: Sequence[int], sparsity: float) -> tuple[int, int]:
+    """Return the number of paths, and the usual rounds of pairing."""
+    largest, intervals, sparse = max(sizes), len(sizes) - 1, sparsity > _SPARSE
+    wanted = _SPARSE_PAIRS / intervals if sparse else _EVEN_PATHS if min(sizes) < largest else 1
+    count = largest * min(_MOST_COPIES, math.ceil(wanted / largest))
+    return count, 1 if sparse else min(_ROUNDS, max(_FEWEST_ROUNDS, _VISITS // (count * intervals)))
 
 
 def _each_in_turn(size: int, count: int, random: torch.Generator) -> Tensor:

@@ -7,7 +7,7 @@ from kernode.app.schema import NOT_NEGATIVE, POSITIVE, OwnKeys, chosen, key
 from kernode.app.trainers import Recipe, Work
 from kernode.errors import InputError
 from kernode.populations import MatchingTrainer, PopulationObjective
-from kernode.populations.matching import default_steps
+from kernode.populations.matching import default_decay, default_steps
 from kernode.training import Objective
 from kernode.training.checks import MAX_STEPS
 
@@ -16,6 +16,7 @@ class Keys(OwnKeys, section="trainer"):
     matching_steps: int | None = key(NOT_NEGATIVE, most=MAX_STEPS)
     refine_steps: int = key(NOT_NEGATIVE, most=MAX_STEPS)
     kinetic_weight: float = key(NOT_NEGATIVE)
+    weight_decay: float | None = key(NOT_NEGATIVE)
     learning_rate: float | None = key(POSITIVE)
 
 
@@ -35,6 +36,7 @@ class Matching(Recipe):
                 "experiment=snapshots. Use trainer=gradient here."
             )
         defaults.fill(self.config, {"trainer.matching_steps": default_steps(objective)})
+        defaults.fill(self.config, {"trainer.weight_decay": default_decay(objective)})
         own = Keys.of(self.config)
         return MatchingTrainer(
             own.matching_steps,
@@ -42,6 +44,7 @@ class Matching(Recipe):
             chosen(own.learning_rate),
             chosen(self.config.trainer.batch_size),
             own.kinetic_weight,
+            own.weight_decay,
         )
 
 

@@ -10,6 +10,7 @@ model:
 # What null stands for. A line applies if its conditions hold, and the last such line wins.
 auto:
   always: {loss.name: w2}
+  # On a line, the module doubles these pieces.
   trainer=gradient: {model.pieces: 8, trainer.adam_steps: 400, trainer.lbfgs_steps: 1000}
   trainer=mpc: {model.pieces: 8, trainer.adam_steps: 100, trainer.lbfgs_steps: 100}
   model.field!=layer trainer=gradient: {model.pieces: 1, trainer.lbfgs_steps: 0}

@@ -108,7 +108,7 @@ def test_the_kinetic_energy_is_that_of_the_paths_and_its_weight_shortens_them():
     assert loss < 1e-10
     assert float(energy) == pytest.approx(float(x.square().mean()) * rate * 3 / 2, rel=1e-3)
     free, charged = (
-        float(MatchingTrainer(0, 60, 0.06, kinetic_weight=weight).fit(objective).x)
+        float(MatchingTrainer(0, 60, 0.15, kinetic_weight=weight).fit(objective).x)
         for weight in (0, 0.5)
     )
     assert charged + 0.1 < free == pytest.approx(rate, abs=0.03)

@@ -8,12 +8,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kernode.app import components, defaults, flows, run_folder, sizes
+from kernode.app import components, defaults, flows, run_folder, sizes, tables
 from kernode.app.figures.training import draw_training
 from kernode.app.run import Run
-from kernode.app.schema import NOT_NEGATIVE, POSITIVE, Config, OwnKeys, chosen, key, keys
+from kernode.app.schema import (
+    NOT_NEGATIVE,
+    POSITIVE,
+    Config,
+    DataConfig,
+    OwnKeys,
+    chosen,
+    key,
+    keys,
+)
 from kernode.app.trainers import gradient, recipe
 from kernode.app.verdicts import warn_on_bounds
+from kernode.data import Table
+from kernode.data.inputs import numbers_rows
 from kernode.dynamics.runge_kutta import FIXED_STEP_METHODS
 from kernode.errors import InputError, check_choice
 from kernode.losses.coupling import MAX_BLOCK, MAX_ROUNDS
@@ -38,8 +49,25 @@ def reads(config: Config) -> set[str]:
     """Return the dotted keys that ``split`` and ``fit`` read."""
     model = flows.reads(config) - keys("model", "t_final rtol atol adjoint")
     trainer = (recipe(config).reads() - gradient.VALIDATION) | {"trainer.name"}
-    own = keys("data", "scale test_fraction") | keys("loss", "name projections") | {"dtype"}
+    own = keys("data", "scale test_fraction exclude") | keys("loss", "name projections") | {"dtype"}
     return model | trainer | own | CouplingKeys.names()
+
+
+def coordinates(
+    table: Table, data: DataConfig, named: Sequence[str] | None, taken: Sequence[str] = ()
+) -> list[str]:
+    """Return the columns ``named``, or else the numeric ones but for row numbers and exclusions."""
+    if named is not None:
+        return tables.input_columns(table, named, taken)
+    known = {name.casefold() for name in table.columns}
+    # Of two files, only one may have the column.
+    excluded = [name for name in data.exclude if data.path or name.casefold() in known]
+    skipped = [*taken, *map(table.resolve, excluded)]
+    for name in table.numeric_columns():
+        if name not in skipped and numbers_rows(table, name):
+            log.warning("%r only numbers the rows, and is left out. data.inputs can name it.", name)
+            skipped.append(name)
+    return tables.input_columns(table, None, skipped)
 
 
 def split(config: Config, sample: Tensor, number: int) -> tuple[Tensor, Tensor]:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ _BYTES_PER_COST = 56
 # Every so many rounds mix the whole sample; the others mend a neighbourhood.
 _MIXING_PERIOD = 3
 _ROWS_AT_ONCE = 2**16
+_DEAREST = 1e6
 
 
 def optimal_plan(
@@ -127,7 +129,13 @@ def _plan(x: np.ndarray, y: np.ndarray, p: float, mass: ArrayLike = ()) -> np.nd
     # POT's tolerance is absolute, so the unit is a typical cost and not that of an outlier.
     some = costs.ravel()[:: max(1, costs.size // 1009)]
     costs /= np.median(some[some > 0]) if some.any() else costs.max() or 1.0
-    return ot.emd(np.asarray(mass, float), [], costs, numItermax=10**9)
+    solve = partial(ot.emd, np.asarray(mass, float), [], numItermax=10**9)
+    if costs.max() > _DEAREST:
+        # Its sums are rounded to the largest cost. A plan that avoids all capped ones is optimal.
+        plan = solve(costs.clip(max=_DEAREST))
+        if not plan[costs > _DEAREST].any():
+            return plan
+    return solve(costs)
 
 
 def _neighbourhoods(pairs: np.ndarray, places: np.ndarray, count: int) -> Iterator[np.ndarray]:

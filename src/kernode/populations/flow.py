@@ -102,7 +102,10 @@ class PopulationFlow(nn.Module):
             z = self.frame.inward(x[rows], moments[0]).to(like)
             for number, span in enumerate(pairwise(readings), 1):
                 z = self._solved(z, *span)
-                path[number, rows] = self.frame.outward(z, moments[number]).to(x)
+                still = moments[number] == moments[0]  # Spares the rows the frame's rounding.
+                path[number, rows] = (
+                    x[rows] if still else self.frame.outward(z, moments[number])
+                ).to(x)
         return path
 
     @torch.no_grad()

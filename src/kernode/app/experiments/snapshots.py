@@ -44,13 +44,13 @@ def execute(run: Run) -> dict[str, Any]:
     config, own = run.config, Keys.of(run.config)
     with tables.open_table(config.data) as table:
         (column,) = tables.columns(table, "data.time=COLUMN", own.time and [own.time])
-        inputs = tables.input_columns(table, config.data.inputs, [column])
+        inputs = populations.coordinates(table, config.data, config.data.inputs, [column])
         values, when = table.numbers(inputs), moving.read_times(table, column)
     kept = tables.complete_rows(table, values.isnan().any(1) | when.isnan(), fewest=2)
     run.depends_on(values, when)
     groups, labels = _snapshots(table, column, when, kept)
     left_out = _left_out(own.holdout or [], labels)
-    names = {"inputs": inputs, "time_column": column, "reading": table.options}
+    names: dict[str, Any] = {"inputs": inputs, "time_column": column, "reading": table.options}
     counts = {"rows_used": len(kept), "rows_dropped": len(table) - len(kept)}
     del table  # A large table's text would stay in memory beside its numbers.
     train, test = {}, {}

@@ -14,8 +14,8 @@ from kernode.app.figures.populations import draw_transport
 from kernode.app.figures.transport import MOST_POINTS, draw_densities, draw_samples
 from kernode.app.populations import CouplingKeys  # noqa: F401  (Its keys are checked from here.)
 from kernode.app.run import Run
-from kernode.app.schema import Config, DataConfig, keys
-from kernode.data import transport_example
+from kernode.app.schema import Config, keys
+from kernode.data import Table, transport_example
 from kernode.errors import DataError, InputError
 from kernode.losses.coupling import exact_wasserstein
 from kernode.meanfield import density_from_samples, mass
@@ -39,7 +39,7 @@ def execute(run: Run) -> dict[str, Any]:
     components.distribution_loss(config)  # A wrong name is refused before the files are read.
     if data.source is None:
         sizes.check_rows(config, 2 * data.samples, 1, "data.samples")
-    (inputs, outputs), samples, reading = _samples(data)
+    (inputs, outputs), samples, reading = _samples(config)
     run.depends_on(*samples)
     samples = [sample.to(run.device) for sample in samples]
     counts = {"rows_used": sum(map(len, samples)), "inputs": inputs}
@@ -102,6 +102,10 @@ def _as_one_map(
     if len(inputs) == 1 and config.trainer.name in ("surrogate", "paper"):
         # A search without gradients affords few parameters, but on a line a piece has only two.
         defaults.fill(config, {"model.pieces": 2})
+    elif len(inputs) == 1 and _is_plain_descent(config):
+        # With 8 pieces, some starts end in a local minimum that cannot part two modes cleanly.
+        defaults.fill(config, {"model.pieces": 16})
+        defaults.fill(config, {"model.steps": 80} if config.model.name == "resnet" else {})
     defaults.complete(config, len(inputs), len(source), layers_in_a_piece=10)
     sizes.check_paths(config, start[:MOST_POINTS].numel())
     space, particles = flows.space(run, start), flows.particle_flow(run)
@@ -150,8 +154,22 @@ def _as_one_map(
     return figures
 
 
-def _samples(data: DataConfig) -> tuple[list[list[str]], list[Tensor], dict[str, Any]]:
+def _is_plain_descent(config: Config) -> bool:
+    """Return whether gradients train the layer on particles, and no key counts pieces."""
+    model = config.model
+    sized = model.pieces or model.steps or config.trainer.start or config.stored_version == 1
+    return not sized and config.trainer.name == "gradient" and model.name != "meanfield"
+
+
+def _samples(config: Config) -> tuple[list[list[str]], list[Tensor], dict[str, Any]]:
     """Return the columns and the complete rows of both samples, and how the source was read."""
+    data = config.data
+
+    def chosen(table: Table, named: list[str] | None) -> list[str]:
+        if _by_paths(config):
+            return populations.coordinates(table, data, named)
+        return tables.input_columns(table, named, [])
+
     if data.source is None and data.target is None:
         if data.path is not None:
             raise InputError("transport reads two files. Give data.source and data.target.")
@@ -162,8 +180,8 @@ def _samples(data: DataConfig) -> tuple[list[list[str]], list[Tensor], dict[str,
         tables.open_table(data, data.source) as first,
         tables.open_table(data, data.target) as second,
     ):
-        inputs = tables.input_columns(first, data.inputs, [])
-        outputs = tables.input_columns(second, data.targets or data.inputs, [])
+        inputs = chosen(first, data.inputs)
+        outputs = chosen(second, data.targets or data.inputs)
         if data.targets is None and first.has_header and second.has_header:
             outputs = _align(inputs, outputs)
         if len(inputs) != len(outputs):

@@ -12,51 +12,51 @@ from torch import Tensor
 from kernode.dynamics.motion import Motion
 from kernode.dynamics.probes import fastest_rates, refuse_randomness
 from kernode.dynamics.runge_kutta import Velocity, advanced, slopes, tableau, weighted
-from kernode.dynamics.time_grid import Span, Step, smooth_intervals
+from kernode.dynamics.time_grid import Step, smooth_intervals
 from kernode.errors import DivergenceError, Remedy
+from kernode.kernels import Aim, Controller, Progress
 from kernode.numerics import has_tangent, number, transforms
 
-_SAFETY, _MOST_GROWTH, _MOST_SHRINKAGE = 0.9, 10.0, 0.2
 # From a calm start, steps grow tenfold each time and could leap over a whole pulse.
 FEWEST_VARYING_STEPS = 5 * math.pi
 _WHAT = "The size of an adaptive step"
 _WAY_OUT = "Choose a fixed-step method, such as method='rk4'."
 
 
-class Attempts(Protocol):
-    """What takes the steps that ``Adaptive`` chooses."""
+class Stepping(Protocol):
+    """What tries steps and judges them."""
 
-    def attempt(self, start: float, size: float, span: Span, x: Tensor) -> tuple[Tensor, float]:
-        """Return the next state, and the worst error over its tolerance."""
-
-    def accept(self, ends_on_result: bool) -> None:
-        """Go on from the last attempt, whose last slope may be the next one's first."""
+    def advance(self, aim: Aim, x: Tensor) -> Progress:
+        """Make at least one attempt from ``x``, and stop at the latest on landing."""
 
 
-class _TorchAttempts:
-    """Attempts within one smooth span, the first of which starts with ``slope``."""
+class _TorchStepping:
+    """One attempt at a time within one smooth span, which starts with the slope ``first``."""
 
-    def __init__(self, solver: "Adaptive", velocity: Velocity, slope: Tensor) -> None:
-        self.solver, self.velocity = solver, velocity
-        self.first: Tensor | None = slope
+    def __init__(self, solver: "Adaptive", velocity: Velocity, first: Tensor | None) -> None:
+        self.method, self.rule = tableau(solver.method), solver.controller
+        self.velocity, self.first = velocity, first
 
-    def attempt(self, start: float, size: float, span: Span, x: Tensor) -> tuple[Tensor, float]:
-        solver, method, step = self.solver, tableau(self.solver.method), Step(start, size, span)
+    def advance(self, aim: Aim, x: Tensor) -> Progress:
+        method, rule, end = self.method, self.rule, _reached(aim.t, aim.size, aim.stop)
+        step, length = Step(aim.t, end - aim.t, aim.span), abs(end - aim.t)
         if self.first is None:
-            self.first = self.velocity(start, x)
+            self.first = self.velocity(aim.t, x)
         found, moved = slopes(method, self.velocity, step, x, self.first, len(method.nodes))
-        self.last = found[-1]
-        if not method.ends_on_result:
-            moved = advanced(x, size, method.weights, found)
+        if not rule.ends_on_result:
+            moved = advanced(x, step.size, method.weights, found)
         with torch.no_grad():
             error, scale = weighted(method.errors, found)
-            allowed = solver.atol + solver.rtol * torch.maximum(x.abs(), moved.abs())
+            allowed = rule.atol + rule.rtol * torch.maximum(x.abs(), moved.abs())
             # The product with zero turns a state that overflowed into NaN.
-            worst = _largest(error / allowed + 0 * allowed)
-        return moved, worst * abs(scale * size)
-
-    def accept(self, ends_on_result: bool) -> None:
-        self.first = self.last if ends_on_result else None
+            ratio = _largest(error / allowed + 0 * allowed) * abs(scale * length)
+        growth = rule.safety / ratio**rule.exponent if ratio else math.inf
+        if not ratio <= 1:
+            shrinkage = growth if growth > rule.most_shrinkage else rule.most_shrinkage
+            return Progress([], x, length * shrinkage, 1)
+        self.first = found[-1] if rule.ends_on_result else None
+        # A step that was cut short to land says nothing against the longer one.
+        return Progress([end], moved, max(aim.size, length * min(growth, rule.most_growth)), 1)
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,13 @@ class Adaptive:
     atol: float
     max_steps: int
     unrecorded: bool = False
-    fused: Attempts | None = None
+    fused: Stepping | None = None
+
+    @property
+    def controller(self) -> Controller:
+        """The rule by which either backend chooses the steps."""
+        method = tableau(self.method)
+        return Controller(self.rtol, self.atol, 1 / method.order, method.ends_on_result)
 
     def steps(
         self, x: Tensor, start: float, stops: Sequence[float]
@@ -83,10 +89,11 @@ class Adaptive:
         """Yield each accepted step, the state after it, and whether it ends on one of ``stops``.
 
         These are distinct, and lead away from ``start`` in order. Steps also land on every knot.
+        The kernels give the state only after a step that lands.
         """
-        method, knots = tableau(self.method), self.motion.knots
+        knots, halfway = self.motion.knots, self.max_steps // 2
         sign, pending, size = math.copysign(1, stops[-1] - start), list(stops)[::-1], math.nan
-        self.motion.watch_time, ends_on_result = True, method.ends_on_result
+        self.motion.watch_time = self.fused is None
         for t, end in smooth_intervals(start, stops[-1], knots):
             span = min(t, end), max(t, end)
             velocity = self.motion.between(span)
@@ -96,31 +103,24 @@ class Adaptive:
             if math.isnan(size):
                 size = self._first_size(velocity, t, end, x, slope)
             longest = self._longest_size(velocity, t, end, x, slope, abs(stops[-1] - start))
-            pair = self.fused or _TorchAttempts(self, velocity, slope)
+            stepping = self.fused or _TorchStepping(self, velocity, slope)
             attempts, earlier = 0, x
             while t != end:
                 stop, size = min(pending[-1], end, key=lambda time: sign * time), min(size, longest)
-                reached = stop if size >= abs(stop - t) else t + sign * size
-                if reached == t or attempts == self.max_steps:
-                    self._fail(velocity, Step(t, sign * size, span), x, earlier, reached == t)
-                attempts += 1
-                earlier = x if attempts == self.max_steps // 2 else earlier
-                step = Step(t, reached - t, span)
-                moved, ratio = pair.attempt(t, reached - t, span, x)
-                growth = _SAFETY / ratio ** (1 / method.order) if ratio else math.inf
-                if not ratio <= 1:
-                    size = abs(reached - t) * (
-                        growth if growth > _MOST_SHRINKAGE else _MOST_SHRINKAGE
-                    )
-                    continue
-                # A step that was cut short to land says nothing against the longer one.
-                size = max(size, abs(reached - t) * min(growth, _MOST_GROWTH))
-                t, x, landed = reached, moved, reached == pending[-1]
-                yield step, x, landed
-                if landed:
+                if (stuck := _reached(t, size, stop) == t) or attempts == self.max_steps:
+                    self._fail(velocity, Step(t, sign * size, span), x, earlier, stuck)
+                earlier = x if attempts == halfway else earlier
+                allowed = (halfway if attempts < halfway else self.max_steps) - attempts
+                ends, x, size, tried = stepping.advance(
+                    Aim(t, size, stop, longest, span, allowed), x
+                )
+                attempts += tried
+                for reached in ends:
+                    yield Step(t, reached - t, span), x, reached == pending[-1]
+                    t = reached
+                if t == pending[-1]:
                     pending.pop()
                     attempts = 0
-                pair.accept(ends_on_result)
 
     @torch.no_grad()
     def _first_size(
@@ -137,8 +137,10 @@ class Adaptive:
             )
         trial = 0.01 * extent / speed if min(extent, speed) > 1e-5 else 1e-6
         trial = math.copysign(min(max(trial, 1e-30), abs(end - t)), end - t)
-        ahead = partial(velocity, t + trial)
-        later = refuse_randomness(ahead, x.detach() + trial * slope.detach(), "an adaptive method")
+        ahead, there = partial(velocity, t + trial), x.detach() + trial * slope.detach()
+        later = (
+            ahead(there) if self.fused else refuse_randomness(ahead, there, "an adaptive method")
+        )
         change = max(speed, _largest((later - slope) / allowed) / abs(trial), 1e-15)
         guess = min(100 * abs(trial), (0.01 / change) ** (1 / tableau(self.method).order))
         return max(guess, 64 * math.ulp(t), 1e-30)
@@ -213,6 +215,10 @@ class Adaptive:
             f"The steps ran out {where}: the flow is bounded, and accuracy limits them. {spent}.",
             remedies=[more, Remedy("loosen {}", "rtol"), Remedy("list any jumps in {}", "knots")],
         )
+
+
+def _reached(t: float, size: float, stop: float) -> float:
+    return stop if size >= abs(stop - t) else t + math.copysign(size, stop - t)
 
 
 def _largest(values: Tensor) -> float:

@@ -55,14 +55,13 @@ def fused_solver(backend: str, solver: Adaptive, x: Tensor) -> tuple[Adaptive, b
     """Return the solver, with the kernels if they apply, and whether they owe a gradient."""
     if backend in ("torch", "compile") or solver.motion.is_extended:
         return solver, False
-    (field, inputs), tolerances = describe(solver.motion), (solver.rtol, solver.atol)
-    method = _method(solver.method, adaptive=True)
-    attempts = kernels.flow_attempts(backend, field, inputs, method, x, tolerances)
-    if attempts is None or isinstance(field, str):
+    (field, inputs), method = describe(solver.motion), _method(solver.method, adaptive=True)
+    steps = kernels.adaptive_steps(backend, field, inputs, method, x, solver.controller)
+    if steps is None or isinstance(field, str):
         return solver, False
     tensors = (x, *field.tensors, *([inputs.values] if inputs else []))
     gradients = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    return replace(solver, fused=attempts, unrecorded=solver.unrecorded or gradients), gradients
+    return replace(solver, fused=steps, unrecorded=solver.unrecorded or gradients), gradients
 
 
 def fused_windows(

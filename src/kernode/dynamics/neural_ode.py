@@ -125,15 +125,16 @@ class NeuralODE(ParticleModel):
 
         if solver.fused is None or not later:
             return self._outputs(walk, x)
-        if not owes_gradient:
-            with torch.no_grad():
-                return outputs(walk, x)
-        # The gradient is that of the same steps, taken again as fixed ones.
         with torch.no_grad():
-            steps, landings = zip(
-                *((s, on) for s, _, on in solver.steps(x, start, later)), strict=True
-            )
-        keep = [number for number, on in enumerate((stops[0] == start, *landings)) if on]
+            taken = [
+                (step, y if landed else None) for step, y, landed in solver.steps(x, start, later)
+            ]
+            steps, reached = zip(*taken, strict=True)
+            reached = (x if stops[0] == start else None, *reached)
+            if not owes_gradient:
+                return torch.stack([y for y in reached if y is not None])
+        # The gradient is that of the same steps, taken again as fixed ones.
+        keep = [number for number, y in enumerate(reached) if y is not None]
         check = check_finite if self.adjoint else None
         states = fused_states("fused", motion, self.method, x, steps, keep, check=check)
         assert states is not None

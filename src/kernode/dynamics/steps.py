@@ -62,7 +62,8 @@ class FixedSteps(Sequence[Step]):
     def on_grid(self) -> list[int]:
         """Return the boundaries of the ``count`` equal steps, without the knots in between."""
         split = {self.firsts[index + 1] for index, run in enumerate(self.runs) if not run.on_grid}
-        return [number for number in range(len(self) + 1) if number not in split]
+        numbers = range(len(self) + 1)
+        return [number for number in numbers if number not in split] if split else list(numbers)
 
     def _spacing(self, index: int, run: Run) -> tuple[Time, Time]:
         return self._cuts[index], (self._cuts[index + 1] - self._cuts[index]) / run.steps

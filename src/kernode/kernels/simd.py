@@ -81,7 +81,7 @@ class Value:
         """Return a vector with this scalar in every lane."""
         blank = ir.Constant(ir.VectorType(self.raw.type, lanes), ir.Undefined)
         first = Value(self.builder, self.builder.insert_element(blank, self.raw, _INDEX(0)))
-        return first._pick([0] * lanes)
+        return first.pick([0] * lanes)
 
     def call(self, name: str, *others: Any) -> "Value":
         """Apply the LLVM intrinsic of that name to this value and the others."""
@@ -141,10 +141,11 @@ class Value:
         """Return the sum of the lanes, a power of two in number, in a fixed order."""
         folded = self
         while half := folded.raw.type.count // 2:
-            folded = folded._pick(range(half)) + folded._pick(range(half, 2 * half))
+            folded = folded.pick(range(half)) + folded.pick(range(half, 2 * half))
         return Value(self.builder, self.builder.extract_element(folded.raw, _INDEX(0)))
 
-    def _pick(self, lanes: Any) -> "Value":
+    def pick(self, lanes: Any) -> "Value":
+        """Return the vector of those lanes."""
         order = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), list(lanes))
         return Value(self.builder, self.builder.shuffle_vector(self.raw, self.raw, order))
 
@@ -222,6 +223,17 @@ class Program:
             node = ir.MDValue(module, options, name=str(len(module.metadata)))
             node.operands = (node, *options)
             latch.terminator.set_metadata("llvm.loop", node)
+
+    def repeat(self, condition: Callable[[], Value]) -> Iterator[None]:
+        """Emit ``while condition()``; the Python body runs once."""
+        test, body, after = (self.builder.append_basic_block() for _ in range(3))
+        self.builder.branch(test)
+        self.builder.position_at_end(test)
+        self.builder.cbranch(condition().raw, body, after)
+        self.builder.position_at_end(body)
+        yield
+        self.builder.branch(test)
+        self.builder.position_at_end(after)
 
     def provided(self, condition: Value | bool) -> Iterator[None]:
         """Emit the body of a ``for`` under a condition that may be known already."""

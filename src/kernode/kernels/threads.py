@@ -2,23 +2,68 @@
 
 These are Python threads around kernels that release the GIL. Numba's own threading layers are
 global to the process, and each fails either after a fork or when two threads call at once.
+A kernel that takes a ``Team`` runs on torch's own threads instead, where those can be had.
 """
 
+import ctypes
 import os
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import torch
 
 # Waking a thread takes about a third of this, so less work is not worth handing over.
 _SMALLEST_SHARE_SECONDS = 1.5e-4
 # Python handles Ctrl-C only between shares.
-_LARGEST_SHARE_SECONDS = 0.05
+LARGEST_SHARE_SECONDS = 0.05
 # Several shares each let a thread that starts late, or shares its core, take fewer.
 _SHARES_PER_THREAD = 4
+# Torch's threads are usually awake already.
+_SMALLEST_TEAM_SHARE_SECONDS = 1.5e-5
+_FIRST_PROCESS = os.getpid()
+_FORKED_WITHOUT_EXEC = 0x40
+
+
+class Team(NamedTuple):
+    """Has ``threads`` claim the tasks from ``first`` up to ``last``, ``chunk`` at a time.
+
+    Attributes:
+        launcher: The address of ``GOMP_parallel``, if there are several threads.
+        pool: All of torch's threads. To launch fewer would end the others.
+    """
+
+    first: Any
+    last: Any
+    chunk: Any
+    threads: Any = 1
+    launcher: Any = 0
+    pool: Any = 1
+
+
+def team_for(first: int, last: int, seconds: float, shares: int = 16) -> Team:
+    """Return a team for tasks that take one thread ``seconds``, in ``shares`` for each thread."""
+    pool, tasks, launcher = torch.get_num_threads(), last - first, _launcher(os.getpid())
+    threads = min(pool, tasks, int(seconds / _SMALLEST_TEAM_SHARE_SECONDS))
+    if threads < 2 or not launcher:
+        return Team(first, last, tasks)
+    return Team(first, last, -(-tasks // (threads * shares)), threads, launcher, pool)
+
+
+def run_teams(work: Callable[[Team], object], tasks: int, seconds: float) -> None:
+    """Call ``work`` with teams that together cover ``range(tasks)`` once, as ``run_tasks`` does."""
+    if not _launcher(os.getpid()):
+        run_tasks(lambda first, last: work(Team(first, last, last - first)), tasks, seconds)
+        return
+    threads = torch.get_num_threads()
+    rounds = max(1, int(seconds / (threads * LARGEST_SHARE_SECONDS)))
+    size = -(-tasks // (rounds * threads)) * threads
+    for first in range(0, tasks, size):
+        work(team_for(first, min(first + size, tasks), seconds / rounds))
 
 
 def run_tasks(work: Callable[[int, int], object], tasks: int, seconds: float) -> None:
@@ -40,7 +85,7 @@ def run_tasks(work: Callable[[int, int], object], tasks: int, seconds: float) ->
     worthwhile = int(seconds / _SMALLEST_SHARE_SECONDS)
     threads = max(1, min(torch.get_num_threads(), tasks, worthwhile))
     count = 1 if threads == 1 else threads * min(_SHARES_PER_THREAD, worthwhile // threads)
-    count = min(tasks, max(count, int(seconds / _LARGEST_SHARE_SECONDS)))
+    count = min(tasks, max(count, int(seconds / LARGEST_SHARE_SECONDS)))
     shares = deque((tasks * n // count, tasks * (n + 1) // count) for n in range(count))
 
     def drain() -> None:
@@ -63,6 +108,18 @@ def run_tasks(work: Callable[[int, int], object], tasks: int, seconds: float) ->
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
+
+
+@cache
+def _launcher(process: int) -> int:
+    """Return the address of torch's ``GOMP_parallel``, or 0 if it has none that is safe to call."""
+    with suppress(OSError, AttributeError, ValueError, IndexError):
+        # A forked child would wait for ever on the threads that its parent started.
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+        if process == _FIRST_PROCESS and not flags & _FORKED_WITHOUT_EXEC:
+            library = ctypes.CDLL(str(Path(torch.__file__).with_name("lib") / "libtorch_cpu.so"))
+            return ctypes.cast(library.GOMP_parallel, ctypes.c_void_p).value or 0
+    return 0
 
 
 @cache

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from kernode.kernels.cost import FlowWork
-from kernode.kernels.flow.attempts import Attempts
+from kernode.kernels.flow.adaptive import AdaptiveSteps
 from kernode.kernels.flow.call import Call, Flow
 from kernode.kernels.flow.definition import states_in_torch
 from kernode.kernels.flow.layout import Variant
 from kernode.kernels.flow.schedule import Schedule
-from kernode.kernels.flow.terms import Check, Method, Network, Run, Stops
+from kernode.kernels.flow.terms import Aim, Check, Controller, Method, Network, Run, Stops
 from kernode.kernels.rule import needs_gradients, tensor_obstacle
 from kernode.numerics import gradients_by_repeating
 
@@ -38,7 +38,7 @@ def rehearse(variant: Variant, dtype: torch.dtype, adaptive: bool, gradients: bo
     work = FlowWork(variant.activation, (dim, dim), True, False, 1, 1, 1, w.element_size())
     call = Call(Flow(network, None, Method((0.0,), ((1.0,),)), work, variant), x, tensors)
     if adaptive:
-        Attempts(call, 1.0, 1.0).attempt(0.0, 1.0, knots, x)
+        AdaptiveSteps(call, Controller(1.0, 1.0, 1.0, False)).advance(Aim(0, 1, 1, 1, knots, 1), x)
         if not gradients:
             return
     steps = call.flow.schedule(((0.0, 1.0, 1, True),), Stops((1,)), gradients)

@@ -15,9 +15,11 @@ from kernode.kernels.flow import kernels
 from kernode.kernels.flow.layout import WIDE_REGISTERS, Variant, layout
 from kernode.kernels.flow.schedule import Schedule, Timing, coefficients, schedule
 from kernode.kernels.flow.terms import Inputs, Method, Network, Run, Stops
-from kernode.kernels.threads import run_tasks
+from kernode.kernels.threads import Team, run_teams
 from kernode.limits import check_fits
 
+# Parts of the scratch memory are rounded up to a divisor of this many numbers.
+_SLACK = WIDE_REGISTERS * REGISTER_BYTES
 _HUGE_BYTES = 1 << 22
 # A tile's tape should stay in the second-level cache.
 _TAPE_BYTES = 1 << 18
@@ -67,8 +69,10 @@ class Call:
         shared = bool(batch) and not any(x.stride()[:-2]) and not flow.variant.own_weights
         states = flat(x[(0,) * len(batch)] if shared else x)
         self.nothing = nothing = np.empty(0, states.dtype)
+        blend = network.linear * sizes.piece * self.layout.lanes
         self.sizes = sizes._replace(
-            blend=network.linear * sizes.piece * self.layout.lanes,
+            blend=blend,
+            scratch=self.layout.scratch + 2 * (blend // _SLACK + 1) * _SLACK,
             pieces=network.pieces,
             weights_stride=batched * network.pieces * sizes.piece,
             interpolates=network.linear,
@@ -146,10 +150,9 @@ class Call:
         # NumPy asks for huge pages, which spares a large result most of its page faults.
         return torch.from_numpy(aligned(math.prod(shape), dtype).reshape(shape))
 
-    def scratch(self) -> np.ndarray:
-        """Return the working memory of one thread."""
-        slack = WIDE_REGISTERS * REGISTER_BYTES
-        return self._zeros(self.layout.scratch + 2 * (self.sizes.blend + slack))
+    def scratch(self, threads: int) -> np.ndarray:
+        """Return the working memory of so many threads."""
+        return self._zeros(threads * self.sizes.scratch)
 
     def _spacing(self, steps: Schedule) -> int:
         """Return the stretches between the checkpoints that a forward pass keeps."""
@@ -179,15 +182,17 @@ class Call:
         tape: int,
     ) -> None:
         """Run ``tasks`` for each control; ``seconds`` is their time over the whole schedule."""
-        numbers = np.array(self.sizes._replace(stretches=len(steps.firsts) - 1, **sizes), np.int64)
+        sizes = sizes | {"stretches": len(steps.firsts) - 1, "tape": tape}
+        numbers = np.array(self.sizes._replace(**sizes), np.int64)
         tables = {"legs": steps.legs, "clocks": steps.clocks, "firsts": steps.firsts}
         shared = self.arrays._replace(sizes=numbers, **tables, **arrays)[2:]
 
-        def work(first: int, last: int) -> None:
-            kernel(first, last, self.scratch(), self._zeros(tape), *shared)
+        def work(team: Team) -> None:
+            memory = self.scratch(team.threads), self._zeros(team.threads * tape)
+            kernel(np.array(team, np.int64), *memory, *shared)
 
-        share = (steps.firsts[-1] - steps.firsts[0]) / len(steps.legs)
-        run_tasks(work, self.layout.controls * tasks, seconds * share)
+        share = int(steps.firsts[-1] - steps.firsts[0]) / len(steps.legs)
+        run_teams(work, self.layout.controls * tasks, seconds * share)
 
     def _zeros(self, size: int) -> np.ndarray:
         if not size:

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from kernode.kernels.cost import FlowWork
 from kernode.kernels.flow.layout import Variant
-from kernode.kernels.flow.terms import Check, Inputs, Method, Network, Run, Stops
+from kernode.kernels.flow.terms import Check, Controller, Inputs, Method, Network, Run, Stops
 from kernode.kernels.rule import decline, fuses, needs_gradients, tensor_obstacle
 
 if TYPE_CHECKING:
-    from kernode.kernels.flow.attempts import Attempts
+    from kernode.kernels.flow.adaptive import AdaptiveSteps
     from kernode.kernels.flow.call import Flow
 
 # The rule must choose before the steps are known.
@@ -46,22 +46,22 @@ def flow_states(
     return states if rows is x else states.reshape(-1, *x.shape)
 
 
-def flow_attempts(
+def adaptive_steps(
     backend: str,
     field: Network | str,
     inputs: Inputs | None,
     method: Method,
     x: Tensor,
-    tolerances: tuple[float, float],
-) -> "Attempts | None":
-    """Return what tries adaptive steps from ``x`` to ``(rtol, atol)``, or ``None`` for torch."""
+    controller: Controller,
+) -> "AdaptiveSteps | None":
+    """Return what takes adaptive steps from ``x``, or ``None`` to leave them to torch."""
     if (planned := _plan(backend, field, inputs, method, x, _USUAL_ADAPTIVE_STEPS)) is None:
         return None
-    from kernode.kernels.flow.attempts import Attempts
+    from kernode.kernels.flow.adaptive import AdaptiveSteps
     from kernode.kernels.flow.call import Call
 
     flow, rows = planned
-    return Attempts(Call(flow, rows, flow.tensors), *tolerances)
+    return AdaptiveSteps(Call(flow, rows, flow.tensors), controller)
 
 
 def _plan(

@@ -1,19 +1,20 @@
 """The forward and the reverse kernel of fixed steps. Each tile takes all steps before the next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
-from kernode.kernels.flow.layout import Variant
+from kernode.kernels.flow.layout import Sizes, Variant
 from kernode.kernels.flow.stepping import Stepper
 from kernode.kernels.simd import Memory, Program, Value, simd_kernel
+from kernode.kernels.team import share
 
 
 class Arrays(NamedTuple):
-    """What a kernel takes after its first and last task.
+    """What a kernel takes after its ``Team``.
 
     Attributes:
-        scratch: Zeros for the thread's own use, and likewise ``tape``.
+        scratch: Zeros, with a part for each thread; ``tape`` has such parts too.
         sizes: One ``Sizes``.
         layers: A table of ``Affine``.
         method: The table of ``coefficients``.
@@ -46,7 +47,10 @@ class Arrays(NamedTuple):
 class Pass:
     """What the kernels share: a stepper, and the place of its tile in each array."""
 
-    def __init__(self, program: Program, variant: Variant, arrays: Arrays) -> None:
+    def __init__(self, program: Program, variant: Variant, arrays: Arrays, rank: Value) -> None:
+        sizes = arrays.sizes.record(Sizes)
+        scratch, tape = arrays.scratch + rank * sizes.scratch, arrays.tape + rank * sizes.tape
+        arrays = arrays._replace(scratch=scratch, tape=tape)
         self.program, self.arrays = program, arrays
         self.stepper = Stepper(program, variant, arrays)
         self.tile, self.sizes = self.stepper.tile, self.stepper.sizes
@@ -101,9 +105,9 @@ class Pass:
 def forward_kernel(variant: Variant) -> Callable[..., None]:
     """Return the kernel that fills ``out`` and ``checkpoints``. A task is one tile."""
 
-    def write(program: Program, first: Value, last: Value, *arrays: Memory) -> None:
-        run = Pass(program, variant, Arrays(*arrays))
-        for task in program.loop(first, last, plain=True):
+    def write(program: Program, rank: Value, tasks: Iterator[Value], *arrays: Memory) -> None:
+        run = Pass(program, variant, Arrays(*arrays), rank)
+        for task in tasks:
             run.begin(task, task // run.sizes.tiles, task % run.sizes.tiles)
             run.tile.read(run.state, run.start)
             for stretch in program.loop(0, run.sizes.stretches, plain=True):
@@ -111,7 +115,7 @@ def forward_kernel(variant: Variant) -> Callable[..., None]:
                     run.tile.write(run.checkpoint(stretch), run.state)
                 run.walk(stretch, None)
 
-    return simd_kernel(write, f"flow forward {variant}")
+    return _shared(write, f"flow forward {variant}")
 
 
 @cache
@@ -122,16 +126,16 @@ def reverse_kernel(variant: Variant) -> Callable[..., None]:
     A task is one of a control's ``groups`` of tiles.
     """
 
-    def write(program: Program, first: Value, last: Value, *arrays: Memory) -> None:
-        run = Pass(program, variant, Arrays(*arrays))
+    def write(program: Program, rank: Value, tasks: Iterator[Value], *arrays: Memory) -> None:
+        run = Pass(program, variant, Arrays(*arrays), rank)
         tile, sizes, x_grad = run.tile, run.sizes, run.arrays.x_grad
         adjoint, taped, tiles, groups = (
             tile.states(),
-            program.local(first),
+            program.local(rank),
             sizes.tiles,
             sizes.groups,
         )
-        for task in program.loop(first, last, plain=True):
+        for task in tasks:
             group = task % groups
             total = tile.as_weights(run.arrays.totals) + task * sizes.pieces * sizes.gradient
             for index in program.loop(tiles * group // groups, tiles * (group + 1) // groups, True):
@@ -147,4 +151,8 @@ def reverse_kernel(variant: Variant) -> Callable[..., None]:
                 with program.when(sizes.x_wanted > 0):
                     tile.write(x_grad + run.offset, adjoint)
 
-    return simd_kernel(write, f"flow reverse {variant}")
+    return _shared(write, f"flow reverse {variant}")
+
+
+def _shared(write: Callable[..., None], name: str) -> Callable[..., None]:
+    return simd_kernel(lambda program, team, *arrays: share(program, team, write, arrays), name)

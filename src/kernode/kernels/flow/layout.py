@@ -63,6 +63,7 @@ class Sizes(NamedTuple):
             ``skip`` are the offsets of the slope's terms, and ``memos`` that of a second half.
         stride: The numbers between the samples of a state.
         blend: The numbers of interpolated weights.
+        scratch: The numbers of scratch memory for each thread, and likewise ``tape``.
         state: The numbers in ``(P, M, d)``.
         input_stride: The numbers between the inputs' times, and ``sample_stride`` their samples.
     """
@@ -81,6 +82,8 @@ class Sizes(NamedTuple):
     memos: Any = 0
     stride: Any = 0
     blend: Any = 0
+    scratch: Any = 0
+    tape: Any = 0
     pieces: Any = 1
     weights_stride: Any = 0
     interpolates: Any = 0

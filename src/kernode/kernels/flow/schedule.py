@@ -1,5 +1,6 @@
 """The steps of a solve as the tables that its kernels read."""
 
+from bisect import bisect_right
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -49,14 +50,12 @@ class Timing(NamedTuple):
     linear: bool = False
     values: int = 1
 
-    def place(self, middles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the value around each of ``middles``, its time, and the rate of leaving it."""
-        times, nothing = np.array(self.times), np.zeros(len(middles))
-        last = self.values - 1 - self.linear
-        index = np.searchsorted(times[1 : last + 1], middles, "right")
+    def around(self, middle: float) -> tuple[int, float, float]:
+        """Return the value that holds at a time, its own time, and the rate of leaving it."""
+        index = bisect_right(self.times, middle, 1, max(self.values - self.linear, 1)) - 1
         if not self.linear:
-            return index, nothing, nothing
-        return index, times[index], 1 / (times[index + 1] - times[index])
+            return index, 0.0, 0.0
+        return index, self.times[index], 1 / (self.times[index + 1] - self.times[index])
 
 
 class Schedule(NamedTuple):
@@ -90,12 +89,14 @@ def schedule(
     steps = np.concatenate([parts != 0, np.diff(cuts)])[order]
     run = np.searchsorted(begins, places, "right") - 1
     start, size = starts[run], ((ends - starts) / counts)[run]
-    taken, middles = places - begins[run], ((starts + ends) / 2)[run]
+    taken, middles = places - begins[run], ((starts + ends) / 2).tolist()
     start[is_output] += (taken * size)[is_output]
     size[is_output], taken[is_output] = parts, 0
 
-    piece, *piece_clock = weights.place(middles)
-    held, *input_clock = inputs.place(middles)
+    (piece, *piece_clock), (held, *input_clock) = (
+        np.array([*map(timing.around, middles)])[run].T if timing.times else np.zeros((3, len(run)))
+        for timing in (weights, inputs)
+    )
     legs = np.stack(Leg(steps, taken, piece, held, np.where(is_output, order, -1)), 1)
     clocks = np.stack(Clock(start, size, *piece_clock, *input_clock), 1)
     done = steps.cumsum() - steps

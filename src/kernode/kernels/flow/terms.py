@@ -91,3 +91,42 @@ class Stops(NamedTuple):
 
     steps: tuple[int, ...]
     parts: Row = ()
+
+
+class Controller(NamedTuple):
+    """How adaptive steps are chosen: the next is ``safety / ratio**exponent`` times as long.
+
+    ``ratio`` is the largest error over ``atol + rtol |x|``, and a step is accepted if that is at
+    most 1. With ``ends_on_result``, its last slope is the next one's first.
+    """
+
+    rtol: float
+    atol: float
+    exponent: float
+    ends_on_result: bool
+    safety: float = 0.9
+    most_growth: float = 10.0
+    most_shrinkage: float = 0.2
+
+
+class Aim(NamedTuple):
+    """From the time ``t``, try a step of ``size``, and go on to ``stop`` within a smooth ``span``.
+
+    No step may exceed ``longest``, and there are so many ``attempts`` at most.
+    """
+
+    t: float
+    size: float
+    stop: float
+    longest: float
+    span: tuple[float, float]
+    attempts: int
+
+
+class Progress(NamedTuple):
+    """The end of each accepted step, the state after the last, and the size to try next."""
+
+    ends: list[float]
+    x: Tensor
+    size: float
+    attempts: int

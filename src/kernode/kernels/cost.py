@@ -24,6 +24,9 @@ _UNIT_NANOSECONDS = {
 }
 # One multiply-add of a matrix product, near the processor's peak on either path.
 _PRODUCT_NANOSECONDS = 0.045
+# Fetching one weight for a product, and copying it into the kernels' layout for a call.
+_FETCH_NANOSECONDS, _PACKING_NANOSECONDS = 0.15, 4.0
+MOST_TILE_SAMPLES = 32
 # A wider layer fills the lanes with its units. With fewer activations to compute than this, the
 # kernel for all networks takes about a millisecond, and is likely to be compiled already.
 _WIDEST_OWN_KERNEL, _LEAST_OWN_WORK = 12, 200_000
@@ -70,6 +73,7 @@ class FlowWork(NamedTuple):
         units, products = self._units * unit, self._products * _PRODUCT_NANOSECONDS
         each = 2 * units + 3 * products + 3 * self._units if gradients else units + products
         dispatch = (1e4 if self.squashed else 1e4 + 8e3 * layers) * (5 if gradients else 1)
+        dispatch += self._products * _FETCH_NANOSECONDS * (3 if gradients else 1)
         rows = self.controls * self.samples
         return 1e-9 * self.evaluations * (dispatch + rows * each * self.itemsize / 8)
 
@@ -78,7 +82,9 @@ class FlowWork(NamedTuple):
         units = self._units * _UNIT_NANOSECONDS[self.activation][1]
         products, samples, fixed = self._products * _PRODUCT_NANOSECONDS, self.samples, 0.0
         if not self.has_own_kernel:
-            products, fixed = 1.25 * products + 5, 40.0 * len(self.sizes)
+            # BLAS blocks a wide layer for the caches, while each tile fetches all weights anew.
+            fetches = self._products * _FETCH_NANOSECONDS * -(-samples // MOST_TILE_SAMPLES)
+            products, fixed = 1.15 * products + 5, 40 * len(self.sizes) + fetches
         elif not self.has_few_samples:
             # The widest tiles are assumed, so that every machine picks the same backend.
             lanes = tile_lanes(self.sizes[-1], self.itemsize, 64)
@@ -89,7 +95,8 @@ class FlowWork(NamedTuple):
 
     def saving(self, gradients: bool) -> float:
         """Return the seconds that a warm fused call saves, which may be negative."""
-        overhead = 2.5e-4 if gradients else 1e-4
+        packing = 1e-9 * _PACKING_NANOSECONDS * self._products * self.controls
+        overhead = (1.5e-4 + packing) * (3 if gradients else 1)
         return self.eager_seconds(gradients) - self.kernel_seconds(gradients) - overhead
 
     @property

@@ -24,7 +24,7 @@ LARGEST_SHARE_SECONDS = 0.05
 # Several shares each let a thread that starts late, or shares its core, take fewer.
 _SHARES_PER_THREAD = 4
 # Torch's threads are usually awake already.
-_SMALLEST_TEAM_SHARE_SECONDS = 1.5e-5
+_SMALLEST_TEAM_SHARE_SECONDS = 8e-6
 _FIRST_PROCESS = os.getpid()
 _FORKED_WITHOUT_EXEC = 0x40
 

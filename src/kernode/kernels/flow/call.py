@@ -23,6 +23,8 @@ _SLACK = WIDE_REGISTERS * REGISTER_BYTES
 _HUGE_BYTES = 1 << 22
 # A tile's tape should stay in the second-level cache.
 _TAPE_BYTES = 1 << 18
+# The parts in which one control's gradient is summed take about this much at most.
+_TOTALS_BYTES = 1 << 25
 # Beyond this, only about the square root of the checkpoints is kept, and the rest is repeated.
 _CHECKPOINT_BYTES = 1 << 26
 
@@ -63,14 +65,18 @@ class Call:
         network, sizes, batch = flow.network, self.layout.sizes, x.shape[:-2]
         arrays = [tensor.numpy(force=True) for tensor in tensors[: len(network.tensors)]]
         if not network.knots:
-            arrays = [np.expand_dims(a, -2 if n % 2 else -3) for n, a in enumerate(arrays)]
+            arrays = [
+                a[..., None, :] if n % 2 else a[..., None, :, :] for n, a in enumerate(arrays)
+            ]
         batched = any(array.ndim > 3 - n % 2 for n, array in enumerate(arrays))
         self.leading = (*(batch if batched else ()), network.pieces)
         shared = bool(batch) and not any(x.stride()[:-2]) and not flow.variant.own_weights
         states = flat(x[(0,) * len(batch)] if shared else x)
         self.nothing = nothing = np.empty(0, states.dtype)
+        affordable = max(2, _TOTALS_BYTES // (network.pieces * sizes.gradient * states.itemsize))
         blend = network.linear * sizes.piece * self.layout.lanes
         self.sizes = sizes._replace(
+            groups=sizes.groups if flow.variant.own_weights else min(sizes.groups, affordable),
             blend=blend,
             scratch=self.layout.scratch + 2 * (blend // _SLACK + 1) * _SLACK,
             pieces=network.pieces,
@@ -144,9 +150,7 @@ class Call:
         if needed < _HUGE_BYTES:
             kind = torch.float64 if dtype.itemsize == 8 else torch.float32
             return torch.empty(shape, dtype=kind, device="cpu")
-        if needed > _CHECKPOINT_BYTES:
-            remedies = [Remedy("move fewer samples at once")]
-            check_fits(f"Keeping {count:,} states {tuple(self.shape)}", needed, remedies)
+        _check_memory(f"Keeping {count:,} states {tuple(self.shape)}", needed)
         # NumPy asks for huge pages, which spares a large result most of its page faults.
         return torch.from_numpy(aligned(math.prod(shape), dtype).reshape(shape))
 
@@ -197,9 +201,15 @@ class Call:
     def _zeros(self, size: int) -> np.ndarray:
         if not size:
             return self.nothing
+        _check_memory("The kernels' working memory", size * self.nothing.itemsize)
         zeros = aligned(size, self.nothing.dtype)
         zeros.fill(0)
         return zeros
+
+
+def _check_memory(what: str, needed: int) -> None:
+    if needed > _CHECKPOINT_BYTES:
+        check_fits(what, needed, [Remedy("move fewer samples or controls at once")])
 
 
 def _thinned(steps: Schedule, spacing: int) -> Schedule:

@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kernode.kernels.arrays import aligned
-from kernode.kernels.cost import REGISTER_BYTES, FlowWork, tile_lanes
+from kernode.kernels.cost import MOST_TILE_SAMPLES, REGISTER_BYTES, FlowWork, tile_lanes
 from kernode.kernels.flow.schedule import MOST_STAGES
 
 # Element-wise work takes this many registers at once, to hide their latency.
 WIDE_REGISTERS = 4
 # A control's gradient is summed in this many parts, whatever the batch and the thread count.
 _GROUPS = 32
-_MOST_SAMPLES = 32
 _LINE_BYTES = 64
 # The states that a kernel holds besides the slopes.
 _WORKING_STATES = 8
@@ -127,7 +126,7 @@ class Layout:
             found = {"piece": piece, "gradient": piece, "entry": 2 * dim * capacity}
         else:
             # Two tiles at least, so that two threads have work.
-            capacity = min(_MOST_SAMPLES, _padded(-(-samples // 2), 4), samples)
+            capacity = min(MOST_TILE_SAMPLES, _padded(-(-samples // 2), 4), samples)
             found = self._lay_out_network(capacity)
         tiles = -(-samples // capacity)
         groups = tiles if variant.own_weights else min(tiles, _GROUPS)

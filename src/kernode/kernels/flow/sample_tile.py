@@ -14,8 +14,8 @@ from kernode.kernels.simd import Index, Memory, Program, Value
 
 # Rows of a matrix product that are summed at once; their accumulators take half of the registers.
 _BLOCK = REGISTER_BYTES // 16
-# Up to this many rows, a tile's loops are unrolled.
-_UNROLLED = 4
+# Up to this many rows, a tile's loops are unrolled. More would not fit the registers.
+_UNROLLED = 2
 
 
 class SampleTile(Tile):
@@ -30,7 +30,7 @@ class SampleTile(Tile):
         self._count = self.dim * (self.dim + 1)
         # The gradient of the weights waits here, since summing over lanes is slow.
         self._sums = program.local(arrays.x.vectors(self.register_lanes), self._count)
-        for index in program.loop(0, self._count):
+        for index in program.loop(0, self._count, plain=True):
             self._sums[index] = 0.0
 
     def as_weights(self, numbers: Memory) -> Memory:
@@ -41,7 +41,7 @@ class SampleTile(Tile):
         return self.as_weights(self.arrays.weights) + owner * self.sizes.weights_stride
 
     def rows(self) -> Iterable[Index]:
-        return range(self.dim) if self.dim <= _UNROLLED else self.program.loop(0, self.dim)
+        return range(self.dim) if self.dim <= _UNROLLED else self.program.loop(0, self.dim, True)
 
     def states(self, count: int = 1) -> Memory:
         return self.program.local(self.arrays.x.vectors(self.lanes), count * self.dim)
@@ -171,7 +171,7 @@ class SampleTile(Tile):
     def _blocks(self) -> Iterator[Sequence[Index]]:
         whole = self.dim // _BLOCK if self.dim > _UNROLLED else 0
         if whole:
-            for block in self.program.loop(0, whole):
+            for block in self.program.loop(0, whole, plain=True):
                 yield [block * _BLOCK + row for row in range(_BLOCK)]
         for first in range(whole * _BLOCK, self.dim, _BLOCK):
             yield range(first, min(first + _BLOCK, self.dim))

@@ -10,6 +10,7 @@ from kernode.kernels.flow.terms import Method, Row, Run, Stops
 
 # dopri8 has the most.
 MOST_STAGES = 14
+_MOST_REMEMBERED_LEGS = 30_000
 
 
 class Leg(NamedTuple):
@@ -72,11 +73,18 @@ class Schedule(NamedTuple):
     longest: int
 
 
-@lru_cache(maxsize=16)
 def schedule(
     runs: tuple[Run, ...], stops: Stops, weights: Timing, inputs: Timing, stretch: int | None
 ) -> Schedule:
     """Return the legs that lead to ``stops``, in stretches of about ``stretch`` steps if given."""
+    legs = len(runs) + len(stops.steps) + (stops.steps[-1] // stretch if stretch else 0)
+    build = _remembered if legs <= _MOST_REMEMBERED_LEGS else _build
+    return build(runs, stops, weights, inputs, stretch)
+
+
+def _build(
+    runs: tuple[Run, ...], stops: Stops, weights: Timing, inputs: Timing, stretch: int | None
+) -> Schedule:
     starts, ends, counts, _ = map(np.array, zip(*runs, strict=True))
     begins, outputs = counts.cumsum() - counts, np.array(stops.steps)
     parts, last = np.array(stops.parts or np.zeros(len(outputs))), stops.steps[-1]
@@ -107,6 +115,9 @@ def schedule(
         firsts = np.unique(numbers, return_index=True)[1]
     longest = int(np.add.reduceat(steps, firsts).max())
     return Schedule(legs.astype(np.int64), clocks, np.append(firsts, len(legs)), longest)
+
+
+_remembered = lru_cache(maxsize=16)(_build)
 
 
 @lru_cache(maxsize=16)

@@ -32,7 +32,10 @@ def test_every_whole_number_has_a_limit():
         ("loss=sampled loss.samples=1000000 loss.repeats=10000", "GiB. Lower loss.samples"),
         ("experiment=classify data=moons model=meanfield model.cells=20000", "Lower model.cells"),
         ("experiment=classify data=moons model.extra_dims=10000", "Lower .*model.extra_dims"),
-        ("experiment=regress data=wave model=neural_ode model.steps=5000000", "One gradient"),
+        (
+            "experiment=regress data=wave model=neural_ode model.steps=5000000 model.backend=torch",
+            "One gradient",
+        ),
         ("experiment=transport data.samples=100000000", "GiB. Lower data.samples"),
         ("experiment=transport model.steps=10000000", "Drawing the paths"),
         ("experiment=transport model=meanfield model.cells=1000000", "model.cells=.* too fine"),

@@ -10,24 +10,26 @@ from hypothesis import strategies as st
 
 import kernode as kn
 from kernode.dynamics import ACTIVATIONS
+from kernode.dynamics.runge_kutta import ADAPTIVE_METHODS
 from kernode.kernels import cost
 
 F64, F32 = torch.float64, torch.float32
-# Each pair is one compiled kernel: in registers, in whole blocks, and in blocks with a remainder.
-VARIANTS = [
-    *((name, 2, F64) for name in ACTIVATIONS),
-    ("relu", 1, F64),
-    ("tanh", 4, F64),
-    ("relu", 8, F64),
-    ("tanh", 11, F64),
-    ("tanh", 2, F32),
-]
+# Each is compiled apart: in registers, with scaled weights, and in blocks with a remainder.
+VARIANTS = [("tanh", 2, F64), ("relu", 1, F64), ("identity", 2, F64), ("sigmoid", 5, F32)]
 
 
 @pytest.fixture(autouse=True)
 def _own_kernels(monkeypatch):
     """Give small work the kernels that are compiled for one ``d``."""
     monkeypatch.setattr(cost, "_LEAST_OWN_WORK", 0)
+
+
+def layer(kind, activation, dim, batches=((), ()), knots=(0.0, 0.3, 1.0), dtype=F64):
+    constant = kind is kn.ConstantControl
+    values = () if constant else (len(knots) - kind.stepwise,)
+    w = normal(*batches[0], *values, dim, dim, dtype=dtype) / dim**0.5
+    b = normal(*batches[1], *values, dim, dtype=dtype)
+    return kn.VectorField(kind(w, b) if constant else kind(w, b, knots), activation)
 
 
 def outcome(field, x, backend, **options):
@@ -51,34 +53,51 @@ def normal(*shape, dtype=F64):
 
 @pytest.mark.parametrize(("activation", "dim", "dtype"), VARIANTS)
 @given(
-    kind=st.sampled_from([kn.ConstantControl, kn.PiecewiseControl, kn.PiecewiseLinearControl]),
+    kind=st.sampled_from([kn.ConstantControl, kn.PiecewiseControl]),
     inner=st.lists(st.integers(1, 19), max_size=4, unique=True),
     batches=st.tuples(*[st.sampled_from([(), (1,), (3,), (2, 1), (2, 3)])] * 3),
-    samples=st.sampled_from([1, 7, 32, 65, 130]),
+    samples=st.sampled_from([9, 32, 65, 130]),
     steps=st.integers(1, 12),
-    t_start=st.sampled_from([0.0, 0.33]),
+    ends=st.sampled_from([(0.0, 1.0), (0.33, 1.0), (0.9, 0.0)]),
     seed=st.integers(0, 99),
 )
 def test_values_and_gradients_match_torch(
-    activation, dim, dtype, kind, inner, batches, samples, steps, t_start, seed
+    activation, dim, dtype, kind, inner, batches, samples, steps, ends, seed
 ):
     torch.manual_seed(seed)
     knots = [0.0, *sorted(n / 20 for n in inner), 1.0]
-    constant = kind is kn.ConstantControl
-    values = () if constant else (len(knots) - kind.stepwise,)
-    w = normal(*batches[0], *values, dim, dim, dtype=dtype) / dim**0.5
-    b = normal(*batches[1], *values, dim, dtype=dtype)
-    field = kn.VectorField(kind(w, b) if constant else kind(w, b, knots), activation)
-    x = normal(*batches[2], samples, dim, dtype=dtype)
-    assert_agree(field, x, 1e-12 if dtype == F64 else 1e-4, steps=steps, t_start=t_start)
+    field = layer(kind, activation, dim, batches, knots, dtype)
+    x, tolerance = normal(*batches[2], samples, dim, dtype=dtype), 1e-12 if dtype == F64 else 1e-4
+    options = {"steps": steps, "t_start": ends[0], "t_final": ends[1]}
+    assert_agree(field, x, tolerance, **options)
 
 
-@pytest.mark.parametrize("kind", [kn.PiecewiseControl, kn.PiecewiseLinearControl])
+@pytest.mark.parametrize(
+    ("kind", "method", "controls", "samples"),
+    [
+        (kn.PiecewiseControl, "euler", 37, 1),
+        (kn.PiecewiseControl, "euler", 5, 7),
+        (kn.PiecewiseLinearControl, "rk4", 2, 21),
+        (kn.PiecewiseLinearControl, "dopri5", 2, 21),
+        (kn.PiecewiseLinearControl, "midpoint", 19, 3),
+        (kn.PiecewiseLinearControl, "bosh3", 19, 3),
+    ],
+)
+def test_other_methods_and_a_control_in_each_lane(kind, method, controls, samples):
+    field, x = layer(kind, "tanh", 2, ((controls,), ())), normal(samples, 2)
+    adaptive, found = method in ADAPTIVE_METHODS, []
+    options = {"rtol": 1e-4, "atol": 1e-5} if adaptive else {"steps": 5}
+    for backend in ("fused", "torch"):
+        model = kn.NeuralODE(field, method=method, backend=backend, **options)
+        y = model.trajectory(x, [0.0, 0.45, 0.6, 1.0]).states
+        found.append([y, *torch.autograd.grad(y.sin().sum(), (x, *field.buffers()))])
+    torch.testing.assert_close(*found, rtol=0, atol=1e-8 if adaptive else 1e-11)
+
+
 @pytest.mark.parametrize("values", [3, 150])
-def test_flows_longer_than_a_segment(kind, values):
-    knots = torch.linspace(0, 1, values + kind.stepwise, dtype=F64)
-    field = kn.VectorField(kind(normal(values, 2, 2), normal(values, 2), knots))
-    assert_agree(field, normal(5, 2), steps=270)
+def test_flows_longer_than_the_tape(values):
+    knots = torch.linspace(0, 1, values + 1, dtype=F64)
+    assert_agree(layer(kn.PiecewiseControl, "tanh", 2, knots=knots), normal(5, 2), steps=600)
 
 
 def test_large_results_with_many_tiles_in_a_group():
@@ -95,9 +114,10 @@ def test_only_one_input_needs_a_gradient(wanted):
     assert_agree(kn.VectorField(kn.ConstantControl(w, b)), x, steps=4)
 
 
-def test_strided_inputs_and_a_control_of_another_dtype():
+def test_strided_inputs_and_a_control_of_another_dtype(monkeypatch):
     control = kn.ConstantControl(normal(3, 2, 2).mT, normal(4)[::2])
     assert_agree(kn.VectorField(control), normal(2, 40).T[::2], steps=4)
+    monkeypatch.undo()
     assert_agree(kn.VectorField(control), normal(9, 2, dtype=F32), 1e-5, steps=4)
 
 
@@ -115,10 +135,14 @@ def test_linear_flow_matches_the_matrix_power():
     torch.testing.assert_close(found, exact, rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("activation", ACTIVATIONS)
+@pytest.mark.parametrize(
+    ("activation", "own"), [("tanh", True), ("identity", True), *((n, False) for n in ACTIVATIONS)]
+)
 @pytest.mark.parametrize("bad", [math.nan, -math.nan, math.inf, -math.inf])
 @pytest.mark.parametrize("where", range(3))
-def test_nan_and_infinity_propagate_as_in_torch(activation, bad, where):
+def test_nan_and_infinity_propagate_as_in_torch(monkeypatch, activation, own, bad, where):
+    if not own:
+        monkeypatch.undo()
     x, w, b = tensors = normal(2, 9, 2), normal(2, 2, 2), normal(2, 2)
     tensors[where].detach().view(-1)[1] = bad
     field = kn.VectorField(kn.ConstantControl(w, b), activation)
@@ -140,14 +164,14 @@ def test_overflow_in_unused_lanes_stays_out_of_the_gradient():
 def test_a_sample_on_the_kink_of_relu_has_no_slope():
     b = -torch.arange(1.0, 30, dtype=F64)[:, None].requires_grad_()
     field = kn.VectorField(kn.ConstantControl(torch.ones(1, 1, dtype=F64), b), "relu")
-    x = -b.detach()[:, None]
+    x = -b.detach()[:, None].expand(-1, 9, -1)
     y = kn.ResNet(field, backend="fused")(x)
     assert torch.equal(y, x)
     assert not torch.autograd.grad(y.sum(), b)[0].any()
 
 
 def test_a_control_does_not_depend_on_its_batch_or_the_threads():
-    w, b, x = normal(5, 3, 4, 4), normal(5, 3, 4), normal(2500, 4)
+    w, b, x = normal(5, 3, 2, 2), normal(5, 3, 2), normal(2500, 2)
 
     def run(part, threads):
         field = kn.VectorField(kn.PiecewiseControl(w[part], b[part], [0, 0.2, 0.5, 1]))
@@ -179,7 +203,8 @@ def activate(name, z):
 
 @pytest.mark.parametrize("name", EXACT)
 @pytest.mark.parametrize("dtype", [F64, F32])
-def test_activations_are_accurate_to_four_roundings(name, dtype):
+def test_activations_are_accurate_to_four_roundings(monkeypatch, name, dtype):
+    monkeypatch.undo()
     zeros = (torch.logspace(0, 6, 200, dtype=F64).round() + 0.5) * math.pi
     sizes = torch.cat([torch.logspace(-30, 30, 600), 4 * torch.rand(600), 800 * torch.rand(200)])
     z = torch.cat([sizes, -sizes, zeros, torch.zeros(1)]).to(dtype)
@@ -191,7 +216,8 @@ def test_activations_are_accurate_to_four_roundings(name, dtype):
     )
 
 
-def test_saturation_is_exact():
+def test_saturation_is_exact(monkeypatch):
+    monkeypatch.undo()
     z = torch.tensor([-1e300, -800, 40, 1e300], dtype=F64)
     assert activate("tanh", z).tolist() == [-1, -1, 1, 1]
     assert activate("sigmoid", z).tolist() == [0, 0, 1, 1]

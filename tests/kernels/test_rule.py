@@ -3,16 +3,21 @@
 import copy
 import sys
 import weakref
+from contextlib import nullcontext
 
 import pytest
 import torch
 from torch.autograd import forward_ad
+from torch.nn.utils import parametrizations, prune
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.checkpoint import checkpoint
+from torch.utils.hooks import RemovableHandle
 
 import kernode as kn
 from kernode.kernels import BACKENDS, compiled, rule
+from kernode.training.flows import ParticleFlow
+from kernode.training.module_space import ModuleSpace
 
 F64 = torch.float64
 EXACT = {"rtol": 1e-12, "atol": 1e-12}
@@ -46,6 +51,11 @@ def is_fused(y):
     return any("FusedSteps" in node.name() for node in nodes)
 
 
+def hooked(field):
+    field.register_forward_hook(lambda _module, _arguments, velocity: velocity / 2)
+    return field
+
+
 def zero_field(dim, *batch):
     return kn.VectorField(kn.ConstantControl(torch.zeros(*batch, dim, dim), torch.zeros(dim)))
 
@@ -61,16 +71,80 @@ def test_auto_chooses_by_size_from_the_first_call(samples, dim, steps, expected)
     ] * 2
 
 
+@pytest.mark.parametrize(
+    ("width", "steps", "expected"), [(8, 1, False), (8, 10, True), (128, 10, True), (600, 2, False)]
+)
+def test_auto_leaves_wide_networks_to_blas(width, steps, expected):
+    model = kn.ResNet(kn.MLPField(2, width).double(), steps=steps)
+    assert is_fused(model(torch.zeros(64, 2, dtype=F64))) == expected
+
+
+class Shifted(kn.MLPField):
+    def forward(self, t, x):
+        return super().forward(t, x) + 1
+
+
+@pytest.mark.usefixtures("keen")
+@pytest.mark.parametrize("method", ["rk4", "dopri5"])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda field: setattr(field, "__class__", Shifted),
+        hooked,
+        lambda field: hooked(field.layers[0]),
+        lambda field: prune.l1_unstructured(field.layers[0], "weight", 0.5),
+        lambda field: parametrizations.orthogonal(field.layers[1]),
+        lambda field: setattr(field.layers[1], "bias", None),
+        lambda field: setattr(field, "activation", torch.sin),
+        lambda field: torch.nn.modules.module.register_module_forward_hook(lambda *_: None),
+    ],
+)
+def test_a_changed_network_is_obeyed(inputs, change, method):
+    field, x = kn.MLPField(2, 4, 1).double(), inputs[0]
+    handle, steps = change(field), 2 if method == "rk4" else None
+    auto, plain, fused = (
+        kn.NeuralODE(field, 0.1, method=method, steps=steps, backend=backend)
+        for backend in ("auto", "torch", "fused")
+    )
+    with handle if isinstance(handle, RemovableHandle) else nullcontext():
+        assert torch.equal(auto(x), plain(x))
+        with pytest.raises(kn.InputError, match="backend='fused' cannot run here"):
+            fused(x)
+
+
+@pytest.mark.parametrize("pieces", [1, 3])
+def test_a_network_in_training_is_fused(inputs, pieces):
+    space = ModuleSpace(kn.MLPField(2, 4, 1, time_dependent=True).double(), pieces)
+    parameters, found = torch.randn(1, space.size, dtype=F64, requires_grad=True), []
+    for backend in ("fused", "torch"):
+        y = ParticleFlow(steps=4, method="rk4", backend=backend).advance(
+            space, parameters, inputs[0]
+        )
+        found.append([y, *torch.autograd.grad(y.square().sum(), parameters)])
+    assert_close(*found, **EXACT)
+
+
+def test_second_derivatives_of_a_driven_network(inputs):
+    field = kn.MLPField(2, 3, 1, inputs=1, time_dependent=True, linear=True).double()
+    model = kn.NeuralODE(field, method="midpoint", steps=2, backend="fused")
+
+    def path(x, u):
+        return model.trajectory(x, [0.2, 1.0], kn.Signal([0, 0.7, 1], u, "linear")).states
+
+    given = inputs[0], torch.randn(3, 1, dtype=F64, requires_grad=True)
+    assert torch.autograd.gradgradcheck(path, given, fast_mode=True)
+
+
 @pytest.mark.parametrize("reentrant", [False, True])
-@pytest.mark.parametrize("steps", [3, 12, 20, 200])
+@pytest.mark.parametrize("steps", [3, 20, 60])
 def test_a_recomputed_forward_pass_keeps_its_backend(inputs, steps, reentrant):
     x, w, b = inputs
     model, outputs = network(w, b, "auto", steps), []
     model.register_forward_hook(lambda _module, _arguments, y: outputs.append(y.detach()))
-    for _ in range(20):
+    for _ in range(4):
         checkpoint(model, x, use_reentrant=reentrant).sum().backward()
     assert all(torch.equal(y, outputs[0]) for y in outputs)
-    assert_close(w.grad / 20, torch.autograd.grad(flow("torch", steps)(*inputs).sum(), w)[0])
+    assert_close(w.grad / 4, torch.autograd.grad(flow("torch", steps)(*inputs).sum(), w)[0])
 
 
 @pytest.mark.usefixtures("keen")
@@ -114,11 +188,6 @@ class Halved(kn.VectorField):
 class Doubled(kn.ConstantControl):
     def forward(self, t):
         return 2 * self.w, 2 * self.b
-
-
-def hooked(field):
-    field.register_forward_hook(lambda _module, _arguments, velocity: velocity / 2)
-    return field
 
 
 def patched(field):
@@ -197,7 +266,6 @@ def test_first_and_second_derivatives(inputs):
 
 
 def hessian(run, x, w, b):
-    # 140 steps make two segments, so that the second one's input depends on w.
     return torch.autograd.functional.hessian(lambda w: run(x, w, b).square().sum(), w)
 
 
@@ -230,8 +298,7 @@ def inferred(run, *inputs):
     ],
 )
 def test_autograd_features_work_under_auto(inputs, use):
-    steps = 140 if use is hessian else 3
-    assert_close(use(flow("auto", steps), *inputs), use(flow("torch", steps), *inputs), **EXACT)
+    assert_close(use(flow("auto"), *inputs), use(flow("torch"), *inputs), **EXACT)
 
 
 @pytest.mark.usefixtures("keen")

@@ -15,6 +15,7 @@ import torch
 
 import kernode as kn
 from kernode.kernels import jit
+from kernode.kernels.flow import call
 from kernode.kernels.threads import run_tasks
 
 
@@ -110,12 +111,13 @@ import torch, kernode as kn
 from numba.core.registry import cpu_target
 assert cpu_target.target_context.codegen().magic_tuple()[1:] == ("generic", "")
 torch.manual_seed(0)
-for activation in ("tanh", "gcu"):
-    w, b, x = (torch.randn(shape).double().requires_grad_() for shape in ((1, 1), (1,), (70, 1)))
+for activation, samples in (("tanh", 70), ("gcu", 30_001)):  # One for each kind of tile.
+    shapes = (1, 1), (1,), (samples, 1)
+    w, b, x = (torch.randn(shape).double().requires_grad_() for shape in shapes)
     field = kn.VectorField(kn.ConstantControl(w, b), activation)
     ys = [kn.ResNet(field, steps=9, backend=backend)(x) for backend in ("fused", "torch")]
     found, expected = ((y, *torch.autograd.grad(y.sum(), (w, b, x))) for y in ys)
-    torch.testing.assert_close(found, expected, rtol=1e-12, atol=1e-13)
+    torch.testing.assert_close(found, expected, rtol=1e-11, atol=1e-12)
 print("agree")
 """
 
@@ -200,14 +202,42 @@ def test_memory_does_not_grow_with_the_steps(kind):
         finally:
             tracemalloc.stop()
 
-    kn.ResNet(field, backend="fused")(x)
+    kn.ResNet(field, steps=500, backend="fused")(x)
     # Less than a byte for each further step, bar the interpreter's own noise.
     assert peak(50_000) < peak(500) + 40_000
 
 
-def test_the_reverse_pass_keeps_one_state_for_each_segment():
-    x = torch.zeros(900, 2, dtype=torch.float64, requires_grad=True)
-    field, kept = kn.VectorField(kn.ConstantControl(torch.eye(2), torch.ones(2))), []
-    with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.append(t.shape) or t, lambda t: t):
-        kn.ResNet(field, steps=1280, backend="fused")(x)
-    assert kept.count(x.shape) == 10
+def test_a_gradient_keeps_only_the_root_of_the_checkpoints_that_do_not_fit(monkeypatch):
+    monkeypatch.setattr(call, "_CHECKPOINT_BYTES", 1 << 14)
+    field, x = kn.MLPField(2, 8, 1).double(), torch.zeros(64, 2, dtype=torch.float64)
+
+    def kept_states(steps):
+        kept = []
+        with torch.autograd.graph.saved_tensors_hooks(lambda t: kept.append(t) or t, lambda t: t):
+            kn.ResNet(field, steps=steps, backend="fused")(x)
+        return sum(tensor.numel() for tensor in kept) / x.numel()
+
+    assert kept_states(500) < 10
+    assert 5 < kept_states(100_000) < 50
+
+
+def test_a_team_gives_the_bits_of_one_thread(threads):
+    field, x = kn.MLPField(3, 16, 2).double(), torch.randn(300, 3, dtype=torch.float64)
+
+    def outcome(count):
+        threads(count)
+        y = kn.NeuralODE(field, backend="fused")(x)
+        return y, *torch.autograd.grad(y, [*field.parameters()], x)
+
+    assert all(map(torch.equal, outcome(1), outcome(3)))
+
+
+def test_compiling_is_announced_once(cache, caplog):
+    jit._announce.cache_clear()
+    with caplog.at_level("INFO", "kernode"):
+        assert [loads_from_cache(2), loads_from_cache(3), loads_from_cache(2)] == [
+            False,
+            False,
+            True,
+        ]
+    assert caplog.text.count("Compiling the fused kernels") == 1

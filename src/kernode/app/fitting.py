@@ -20,6 +20,8 @@ from kernode.dynamics.neural_ode import ADAPTIVE_METHODS
 from kernode.errors import DivergenceError, InputError
 from kernode.training import ControlSpace, DensityFlow, FlowObjective, MPCTrainer, Result
 from kernode.training.base import generator
+from kernode.training.bound_field import is_plain_network
+from kernode.training.module_space import ModuleSpace
 from kernode.training.space import Space
 
 log = logging.getLogger(__name__)
@@ -120,15 +122,17 @@ def _check_sizes(
         lower, upper = space.box(initial.device)
         tried = torch.lerp(lower, upper, 0.75).nan_to_num(0, 0, 0)
         sizes.check_cells(config, flow, space, tried if start is None or not start.any() else start)
-    elif (
-        work.gradients
-        and (flow.method or flow.backend in ("torch", "compile"))
-        and not flow.adjoint
-    ):
+    elif work.gradients and not flow.adjoint and not _is_fused(flow.backend, space, initial):
         share = recipe(config).pieces_at_once() / space.pieces
         rows = min(len(initial), work.rows or len(initial))
         if flow.method not in ADAPTIVE_METHODS:
             sizes.check_graph(config, flow.steps * share, rows * initial.shape[-1])
+
+
+def _is_fused(backend: str, space: Space, initial: Tensor) -> bool:
+    """Return whether long flows go to the kernels, which keep checkpoints in place of a graph."""
+    known = not isinstance(space, ModuleSpace) or is_plain_network(space.module)
+    return known and initial.is_cpu and backend in ("auto", "fused")
 
 
 def _given_start(given: list[float], objective: FlowObjective[Any]) -> Tensor:

@@ -12,7 +12,7 @@ from kernode.dynamics.adaptive import Adaptive
 from kernode.dynamics.controls import ConstantControl, PiecewiseControl, PiecewiseLinearControl
 from kernode.dynamics.field import VectorField
 from kernode.dynamics.holder import has_global_hooks, has_hooks
-from kernode.dynamics.mlp import MLPField
+from kernode.dynamics.mlp import MLPField, Switching
 from kernode.dynamics.motion import Motion
 from kernode.dynamics.runge_kutta import tableau
 from kernode.dynamics.signal import Signal
@@ -92,9 +92,9 @@ def fused_windows(
         values = torch.stack([values, torch.cat([after, pace], -1)], 1).flatten(0, 1)
     runs, times, stops = _unit_steps(count, after is not None)
     inputs = kernels.Inputs(values, times, after is not None, paced=True)
-    network: kernels.Network | str = "own steps need a plain MLPField that does not read the time"
-    if type(field) is MLPField and not (_obstacle(field) or field.time_dependent):
-        network = "the sizes take a gradient" if sizes.requires_grad else _perceptron(field, inputs)
+    timeless = type(field) is MLPField and not field.time_dependent and not sizes.requires_grad
+    reason = "own steps take no gradient, and need an MLPField that does not read the time"
+    network = _network(field, inputs) if timeless else reason
     return kernels.flow_states(backend, network, inputs, _method(method), x, runs, stops)
 
 
@@ -110,28 +110,41 @@ def _unit_steps(
 
 def describe(motion: Motion) -> tuple[kernels.Network | str, kernels.Inputs | None]:
     """Return the field, or the reason why no kernel can stand in for it, and its inputs."""
-    field, signal = motion.field, motion.inputs
-    if reason := _obstacle(field):
-        return reason, None
+    signal, inputs = motion.inputs, None
     if motion.is_packed:
         return "the state is a tuple", None
-    inputs = None
     if signal is not None:
         if type(signal) is not Signal or _is_altered(signal):
             return "the signal is of a subclass, or has a hook or a replaced method", None
         inputs = kernels.Inputs(signal.values, signal.breaks.times, signal.linear)
-    if isinstance(field, MLPField):
-        return _perceptron(field, inputs), inputs
-    assert isinstance(field, VectorField)
-    return _layer(field, driven=inputs is not None), inputs
+    return _network(motion.field, inputs), inputs
 
 
-def _obstacle(field: object) -> str | None:
+def _network(field: object, inputs: kernels.Inputs | None) -> kernels.Network | str:
+    # A subclass, which may move otherwise, does not inherit the offer.
+    if isinstance(field, Switching) and "networks" in vars(type(field)):
+        return _ALTERED if _is_altered(field) else _switching(field, inputs)
     if type(field) is not VectorField and type(field) is not MLPField:
         return f"there is no kernel for a {type(field).__name__}"
     if field.activation_name is None:
         return "the activation is not built in"
-    return _ALTERED if any(map(_is_altered, field.modules())) else None
+    if any(map(_is_altered, field.modules())):
+        return _ALTERED
+    if isinstance(field, MLPField):
+        return _perceptron(field, inputs)
+    return _layer(field, driven=inputs is not None)
+
+
+def _switching(field: Switching, inputs: kernels.Inputs | None) -> kernels.Network | str:
+    pieces = []
+    for network in field.networks():
+        if type(network) is not MLPField:
+            return f"there is no kernel for a {type(network).__name__}"
+        if isinstance(piece := _network(network, inputs), str):
+            return piece
+        pieces.append(piece)
+    tensors = tuple(map(torch.stack, zip(*(piece.tensors for piece in pieces), strict=True)))
+    return pieces[0]._replace(tensors=tensors, knots=tuple(field.knots))
 
 
 def _layer(field: VectorField, driven: bool) -> kernels.Network | str:

@@ -1,12 +1,14 @@
 """The built-in network field."""
 
+from abc import abstractmethod
+from collections.abc import Iterator
 from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 
 from kernode.dynamics.activations import Activation, activation_name, resolve_activation
-from kernode.dynamics.holder import as_float_tensor
+from kernode.dynamics.holder import TensorHolder, as_float_tensor
 from kernode.dynamics.time_grid import Time
 from kernode.errors import InputError, Remedy, check_count
 from kernode.limits import check_fits
@@ -88,6 +90,16 @@ class MLPField(nn.Module):
         return (
             f"activation={self.activation_name or 'custom'}, time_dependent={self.time_dependent}"
         )
+
+
+class Switching(TensorHolder):
+    """A field that is one network, with other weights between each two of its ``knots``."""
+
+    knots: list[float]
+
+    @abstractmethod
+    def networks(self) -> Iterator[nn.Module]:
+        """Yield the network of each piece, so that the kernels can stand in for them."""
 
 
 def _apply(layer: nn.Module, x: Tensor) -> Tensor:

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from kernode.dynamics import MLPField, Signal
-from kernode.dynamics.holder import TensorHolder, has_hooks
+from kernode.dynamics.holder import has_hooks
+from kernode.dynamics.mlp import Switching
 from kernode.dynamics.motion import check_signature
 from kernode.dynamics.time_grid import Time, plain_time
 
 
-class BoundField(TensorHolder):
+class BoundField(Switching):
     """Calls ``module`` with ``values[k]`` in place of ``parameters`` from ``knots[k]`` on."""
 
     def __init__(
@@ -52,6 +53,12 @@ class BoundField(TensorHolder):
         finally:
             for (part, name, _), parameter in zip(self._places, own, strict=True):
                 part._parameters[name] = parameter
+
+    def networks(self) -> Iterator[nn.Module]:
+        for number in range(len(self.knots) - 1):
+            with self.piece(number) as module:
+                lent = twin(module, {}) if type(module) is MLPField else module
+            yield lent
 
     def forward(self, t: Time, x: Any, *u: Tensor) -> Any:
         inner = self.knots[1:-1]

@@ -68,8 +68,15 @@ def on_grid(loss):
 SUBJECTS = {
     "`ResNet`": [lambda: kn.ResNet(layer(), steps=3), lambda: kn.ResNet(network(), steps=3)],
     "`GeneralResNet`": [lambda: kn.GeneralResNet([weights(3, 2)], [weights(3)])],
-    "`NeuralODE`, fixed steps": [lambda: RK4(layer()), lambda: RK4(network(), adjoint=True)],
-    "`NeuralODE`, adaptive": [lambda: DOPRI5(layer()), lambda: DOPRI5(network(), adjoint=True)],
+    "`NeuralODE`, fixed steps": [
+        lambda: RK4(layer()),
+        lambda: RK4(network()),
+        lambda: RK4(network(), adjoint=True, backend="torch"),
+    ],
+    "`NeuralODE`, adaptive": [
+        lambda: DOPRI5(layer()),
+        lambda: DOPRI5(network(), adjoint=True, backend="torch"),
+    ],
     "`MeanFieldSolver`": [
         lambda: Solving(layer(1), t_final=0.5, checkpoint=True),
         lambda: Solving(network(1), t_final=0.5, steps=2, checkpoint=True),

@@ -14,7 +14,7 @@ from benchmarks._shared import report
 from benchmarks._shared.report import duration
 from benchmarks.speed.harness import Measurement, Row, Scaling, collect, disagreement, measure
 
-_ROUNDS, _TOO_LONG_TO_REPEAT = 3, 1.5
+_TOO_LONG_TO_REPEAT = 1.5
 _COLUMNS = (
     "Work",
     "Contender",
@@ -34,7 +34,11 @@ def main(argv: list[str]) -> None:
     parser.add_argument(
         "--rows", nargs="+", default=["*"], help=f"names or patterns among: {', '.join(keys)}"
     )
-    patterns = parser.parse_args(argv).rows
+    parser.add_argument("--turns", type=int, default=3, help="fresh processes for each contender")
+    arguments = parser.parse_args(argv)
+    patterns, turns = arguments.rows, arguments.turns
+    if turns < 1:
+        parser.error("--turns must be at least 1")
     for pattern in patterns:
         if not any(fnmatch(key, pattern) for key in keys):
             parser.error(f"no row matches {pattern!r}; choose from {', '.join(keys)}")
@@ -53,17 +57,17 @@ def main(argv: list[str]) -> None:
         report.header(*_COLUMNS)
         for row in rows:
             with TemporaryDirectory() as folder:
-                faults += _compare(row, devices, peak, Path(folder))
+                faults += _compare(row, devices, peak, Path(folder), turns)
     if scalings := [scaling for scaling in scalings if scaling.key in chosen]:
         report.header("Work", "Ten times the", "Warm", "Growth", "Rise in memory", "Growth")
         with TemporaryDirectory() as folder:
             for scaling in scalings:
-                _scale(scaling, Path(folder))
+                _scale(scaling, Path(folder), turns)
     if faults:
         raise SystemExit("\n".join(faults))
 
 
-def _compare(row: Row, devices: list[str], peak: float, folder: Path) -> list[str]:
+def _compare(row: Row, devices: list[str], peak: float, folder: Path, turns: int) -> list[str]:
     """Print a row's lines, and return what failed or disagreed."""
     own, *others = row.contenders
     entries = {own.name: (own, "cpu")}
@@ -75,7 +79,7 @@ def _compare(row: Row, devices: list[str], peak: float, folder: Path) -> list[st
         for label, (entry, device) in entries.items()
         if all(map(find_spec, entry.needs))
     }
-    found, errors = _in_turns(jobs)
+    found, errors = _in_turns(jobs, turns)
     faults = [f"{row.key}: {label} failed: {error}" for label, error in errors.items()]
     if own.name in errors:
         return faults
@@ -99,12 +103,12 @@ def _compare(row: Row, devices: list[str], peak: float, folder: Path) -> list[st
 
 
 def _in_turns(
-    jobs: dict[str, Callable[[], Measurement]],
+    jobs: dict[str, Callable[[], Measurement]], turns: int
 ) -> tuple[dict[str, Measurement], dict[str, str]]:
     """Measure each job in several rounds, since a shared machine has slow spells."""
     found: dict[str, Measurement] = {}
     errors: dict[str, str] = {}
-    for _, (label, job) in product(range(_ROUNDS), jobs.items()):
+    for _, (label, job) in product(range(turns), jobs.items()):
         before = found.get(label)
         if label in errors or (before and before.best > _TOO_LONG_TO_REPEAT):
             continue
@@ -117,9 +121,11 @@ def _in_turns(
     return found, errors
 
 
-def _scale(scaling: Scaling, cache: Path) -> None:
+def _scale(scaling: Scaling, cache: Path, turns: int) -> None:
     names = ["", *scaling.tenfold]
-    found, errors = _in_turns({n: partial(measure, scaling.key, n, "cpu", cache) for n in names})
+    found, errors = _in_turns(
+        {n: partial(measure, scaling.key, n, "cpu", cache) for n in names}, turns
+    )
     if errors:
         raise SystemExit(f"{scaling.key} failed: {errors}")
     base = found.pop("")

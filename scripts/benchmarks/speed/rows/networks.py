@@ -12,6 +12,7 @@ from benchmarks.speed.harness import Contender, Row, Scaling
 
 _TANH_FLOPS = 25
 _STAGES = {"midpoint": 2, "rk4": 4}
+_MOST_UNROLLED = 4
 _RTOL, _ATOL = 1e-6, 1e-8
 
 
@@ -145,8 +146,8 @@ def _diffrax_solver(method: str) -> Any:
     return {"midpoint": diffrax.Midpoint, "rk4": ThreeEighths, "dopri5": diffrax.Dopri5}[method]()
 
 
-def _diffrax(solve: Solve, columns: bool, device: str) -> Callable[[], Any]:
-    """With ``columns``, the samples run along the last axis, which is faster for some sizes."""
+def _diffrax(solve: Solve, layout: str, device: str) -> Callable[[], Any]:
+    """The samples are ``rows``, or columns that matrices multiply or weights ``broadcast`` over."""
     import diffrax
     import jax
     import jax.numpy as jnp
@@ -154,10 +155,14 @@ def _diffrax(solve: Solve, columns: bool, device: str) -> Callable[[], Any]:
     jax.config.update("jax_enable_x64", True)
 
     def affine(x: Any, w: Any, b: Any) -> Any:
-        return w @ x + b[:, None] if columns else x @ w.T + b
+        if layout == "broadcast" and len(x) <= _MOST_UNROLLED:
+            return sum((w[:, j, None] * row for j, row in enumerate(x)), b[:, None])
+        if layout == "broadcast":
+            return (w[..., None] * x).sum(1) + b[:, None]
+        return x @ w.T + b if layout == "rows" else w @ x + b[:, None]
 
     def turned(x: Any) -> Any:
-        return x.mT if columns else x
+        return x if layout == "rows" else x.mT
 
     options: dict[str, Any] = {"dt0": None, "max_steps": 4096}
     if solve.steps:
@@ -166,6 +171,8 @@ def _diffrax(solve: Solve, columns: bool, device: str) -> Callable[[], Any]:
         options["stepsize_controller"] = diffrax.PIDController(
             _RTOL, _ATOL, norm=lambda error: jnp.abs(error).max()
         )
+    # Without a reverse pass, this selects the plainest loop.
+    options["adjoint"] = diffrax.ForwardMode()
     if solve.gradient:
         # A checkpoint at every step is diffrax's fastest reverse pass.
         options["adjoint"] = diffrax.RecursiveCheckpointAdjoint(solve.steps or 64)
@@ -189,26 +196,31 @@ def _diffrax(solve: Solve, columns: bool, device: str) -> Callable[[], Any]:
 
 
 def _row(
-    key: str, solve: Solve, torchdiffeq: float | None, diffrax: float | None, columns: bool = False
+    key: str,
+    solve: Solve,
+    torchdiffeq: float | None,
+    diffrax: float | None,
+    layout: str = "columns",
 ) -> Row:
     both = "cpu", "cuda"
     contenders = (
         Contender("kernode, auto", partial(_kernode, solve, "auto")),
         Contender("kernode, torch", partial(_kernode, solve, "torch"), (), both),
         Contender("torchdiffeq", partial(_torchdiffeq, solve), ("torchdiffeq",), both, torchdiffeq),
-        Contender("diffrax", partial(_diffrax, solve, columns), ("diffrax",), both, diffrax),
+        Contender("diffrax", partial(_diffrax, solve, layout), ("diffrax",), both, diffrax),
     )
     return Row(key, solve.title, contenders, solve.flops, 1e-10 if solve.steps else 10 * _RTOL)
 
 
 _SMALL = Solve(64, dim=2, width=32, depth=1, method="midpoint", steps=128, gradient=True)
 _MEDIUM = Solve(256, dim=10, width=64, depth=3, method="rk4", steps=20, gradient=True)
-_SINGLE = replace(_SMALL, samples=1, steps=10_000, gradient=False, path=True)
+_SINGLE = replace(_SMALL, samples=1, steps=10_000, gradient=False)
 _ADAPTIVE = Solve(1000, dim=4, width=1, depth=0, method="dopri5", t_final=5.0)
 
 ROWS = [
     _row("mlp-small", _SMALL, torchdiffeq=20, diffrax=2),
     _row("mlp-single", _SINGLE, torchdiffeq=100, diffrax=2),
+    _row("mlp-path", replace(_SINGLE, path=True), None, None),
     _row("mlp-medium", _MEDIUM, torchdiffeq=1, diffrax=1),
     _row("mlp-wide", replace(_MEDIUM, width=512, depth=2, steps=5), None, None),
     _row("dopri5", _ADAPTIVE, None, diffrax=2),

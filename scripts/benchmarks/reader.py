@@ -1,7 +1,6 @@
 """Time and peak memory of reading a table, beside pandas, as the rows grow tenfold."""
 
 import argparse
-import importlib
 import multiprocessing
 import sys
 import tempfile
@@ -15,6 +14,7 @@ import pandas as pd
 
 from benchmarks._shared.memory import peak_megabytes
 from benchmarks._shared.report import header, row
+from kernode.data import read_table
 
 INPUTS = ["a", "b", "c", "d"]
 MARKS = {"CSV": (",", "."), "CSV, decimal commas": (";", ","), "Text, spaces": (" ", ".")}
@@ -52,14 +52,9 @@ def read_with_pandas(path: Path, form: str) -> pd.DataFrame:
 
 def measure(reader: str, path: Path, form: str) -> tuple[float, float, tuple[int, int]]:
     """CPU seconds and added peak MiB from the file to numbers and labels, and their checksums."""
-    # Imports are no part of the reading.
-    for module in ["openpyxl", "pyarrow.compute", "pyarrow.parquet"] + ["kernode.data"] * (
-        reader == "kernode"
-    ):
-        importlib.import_module(module)
     memory, start = peak_megabytes(), time.process_time()
     if reader == "kernode":
-        table = sys.modules["kernode.data"].read_table(path)
+        table = read_table(path)
         values, labels = table.numbers(INPUTS).numpy(), table.labels("label")
     else:
         frame = read_with_pandas(path, form)
@@ -74,25 +69,31 @@ def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10**6, help="a workbook gets a tenth of them")
     parser.add_argument("--formats", nargs="+", choices=FORMATS, default=FORMATS)
+    parser.add_argument("--repeats", type=int, default=5, help="runs to take the median of")
     options = parser.parse_args(argv)
     columns = "kernode s", "Peak MiB", "Time growth", "Memory growth", "pandas s", "pandas peak MiB"
     header("File", "Rows", "MiB", *columns)
     # A fresh process for each figure, since a peak never comes down again.
-    context = multiprocessing.get_context("spawn")
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["kernode.data", "pandas", "openpyxl"])
     with (
         tempfile.TemporaryDirectory() as folder,
         ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool,
     ):
         path = Path(folder) / "sample"
+
+        def median(reader: str, form: str) -> tuple[float, float, tuple[int, int]]:
+            runs = [
+                pool.submit(measure, reader, path, form).result() for _ in range(options.repeats)
+            ]
+            return sorted(runs)[len(runs) // 2]
+
         for form in options.formats:
             rows = options.rows // (10 if form == ".xlsx" else 1)
             write_sample(path, rows // 10, form)
-            small = pool.submit(measure, "kernode", path, form).result()
+            small = median("kernode", form)
             write_sample(path, rows, form)
-            ours, peer = (
-                pool.submit(measure, reader, path, form).result()
-                for reader in ("kernode", "pandas")
-            )
+            ours, peer = median("kernode", form), median("pandas", form)
             if ours[2] != peer[2]:
                 sys.exit(f"kernode and pandas read different values from the {form} file.")
             row(

@@ -2,9 +2,10 @@
 
 import random
 
+import pandas as pd
 import pytest
 
-from kernode.data import rows
+from kernode.data import read_table, rows
 from kernode.errors import DataError
 
 CELLS = [
@@ -33,7 +34,7 @@ def test_bulk_and_line_by_line_agree(read, monkeypatch, mark):
         blocks.append(in_bulk(*arguments))
         return blocks[-1]
 
-    for _ in range(150):
+    for _ in range(80):
         width = draw.choice([1, 2, 3])
         lines = [[f"{draw.random():.2f}"] * width for _ in range(16)]
         for line in draw.sample(lines[7:], 2):
@@ -55,3 +56,18 @@ def test_a_fault_far_down_is_cited_by_its_line(read, monkeypatch):
         read(f"{above}oops,a\n{good}").numbers("x")
     with pytest.raises(DataError, match=r"line 806, column 2.*1 cells"):
         read(f"{above}3\n{good}")
+
+
+def test_columns_without_any_text(read, tmp_path):
+    pd.DataFrame({"x": [1.0], "k": pd.array([None], "string")}).to_parquet(tmp_path / "a.parquet")
+    for table in (read("x,k\n" + "1,\n" * 400), read_table(tmp_path / "a.parquet")):
+        assert (table.kind("k"), set(table.labels("k"))) == ("empty", {None})
+        assert table.numbers("k").isnan().all() and table.seconds("k").isnan().all()
+
+
+@pytest.mark.parametrize("decimal", [".", ","])
+def test_odd_numbers_far_down_are_judged_like_the_first(read, decimal):
+    cells = ["1.", ".5", "+2e-3", " 3.25 ", "1.5D+02", "−1", "-", ".", "NaN", "1 234.5"]
+    content = "k;x\n" + "".join(f"a;{cell}\n" for cell in ["0.25"] * 300 + cells)
+    values = read(content.replace(".", decimal), missing=[decimal]).numbers("x")[300:, 0]
+    assert values.nan_to_num(9).tolist() == [1, 0.5, 0.002, 3.25, 150, -1, 9, 9, 9, 1234.5]

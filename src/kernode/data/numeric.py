@@ -103,7 +103,9 @@ class NumberReader:
         return {mark_shown(column.typed[:SAMPLE_ROWS]) for column in self.grid.columns} - {None}
 
     def _parse(self, column: Column, mark: str, *, proved: bool) -> Numbers:
-        values = np.concatenate([_plain_floats(chunk, mark) for chunk in column.typed.chunks])
+        values, end = np.empty(len(column)), 0
+        for chunk in column.typed.chunks:
+            values[end : (end := end + len(chunk))] = _plain_floats(chunk, mark)
         if column.stored is not None:
             values = np.where(np.isnan(column.stored), values, column.stored)
         remarks = ["read with a decimal comma"] * (mark == "," and not self.decimal)
@@ -185,12 +187,13 @@ def doubts(values: np.ndarray, column: Column) -> list[str]:
     """Remark on ``values`` that may not be what the ``column`` they came from means."""
     remarks = []
     exact = column.stored is not None and column.written is None and column.stored.dtype.kind == "f"
-    if not exact and (large := np.flatnonzero(np.abs(values) >= 2.0**53)).size:
+    lowest, highest = np.fmin.reduce(values), np.fmax.reduce(values)
+    if not exact and max(-lowest, highest) >= 2.0**53:
+        large = np.flatnonzero(np.abs(values) >= 2.0**53)
         for row in large[_matching(column.cells.take(large), r"^\s*[+-]?\d{1,399}\s*$")]:
             if int(text := trim(column[row])) != int(values[row]):
                 remarks.append(f"rounded whole numbers such as {quote(text)} to fit a float64")
                 break
-    lowest = np.fmin.reduce(values)
     for code in _USUAL_CODES:
         if math.isclose(lowest, code, rel_tol=1e-7):
             others = values[values > lowest]
@@ -205,7 +208,11 @@ def _matching(cells: pa.ChunkedArray, pattern: str) -> np.ndarray:
 
 def _plain_floats(cells: pa.StringArray, mark: str) -> np.ndarray:
     """Convert, correctly rounded, cells such as programs write; NaN for the rest."""
-    _, offsets, data = (cells := pc.ascii_trim_whitespace(cells)).buffers()
+    if not len(cells):
+        return np.zeros(0)
+    if cells.offset or np.frombuffer(cells.buffers()[2], np.uint8).min(initial=255) <= ord(" "):
+        cells = pc.ascii_trim_whitespace(cells)
+    _, offsets, data = cells.buffers()
     if mark == ",":
         data = pa.py_buffer(data.to_pybytes().translate(_SWAP_MARKS))
 
@@ -218,7 +225,7 @@ def _plain_floats(cells: pa.StringArray, mark: str) -> np.ndarray:
     # In most columns, whatever ends in a digit is a number, and no pattern need be matched.
     ends = np.frombuffer(offsets, np.int32, len(cells) + 1)
     with suppress(pa.ArrowInvalid, IndexError):
-        last = np.frombuffer(data, np.uint8)[ends[1:] - 1]
+        last = np.frombuffer(data, np.uint8).take(ends[1:] - 1)
         return convert((last >= ord(".")) & (last <= ord("9")) & (ends[1:] > ends[:-1]))
     plain = pc.match_substring_regex(cells, _PLAIN.replace("\\.", f"[{mark}]"))
     return convert(plain.to_numpy(zero_copy_only=False))

@@ -19,7 +19,7 @@ from kernode.data.comments import split_commented
 from kernode.data.grid import Block, ExplicitCells, Row, quote
 from kernode.errors import DataError
 
-BLOCK_CHARACTERS = 2**20
+BLOCK_CHARACTERS = 2**21
 _BETWEEN_SPACES = re.compile(r"[^ \t]+")
 # First and last cells that may belong to a comment.
 _OPENS = r"^\s*([%`!]|//|#([^N\d]|N[^/]|$))"
@@ -53,7 +53,7 @@ class Splitter:
 
     def body(self, stream: IO[str], numbers: Iterator[int], width: int) -> Iterator[Row | Block]:
         """Yield the rest of a file whose table has ``width`` columns."""
-        size = BLOCK_CHARACTERS * (1 + width // 200)  # Arrow pays for each column of a block.
+        size = BLOCK_CHARACTERS * (1 + width // 400)  # Arrow pays for each column of a block.
         while text := stream.read(size) + stream.readline():
             if columns := self._in_bulk(text, width):
                 yield Block(first := next(numbers), columns)
@@ -78,7 +78,9 @@ class Splitter:
                 pyarrow.csv.ReadOptions(
                     use_threads=False, block_size=len(data), autogenerate_column_names=True
                 ),
-                pyarrow.csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=quoted),
+                pyarrow.csv.ParseOptions(
+                    delimiter=self.delimiter, quote_char=quoted and '"', newlines_in_values=quoted
+                ),
                 pyarrow.csv.ConvertOptions(column_types=types, check_utf8=False),
             )
         except (pa.ArrowException, ValueError):
@@ -136,11 +138,12 @@ class Splitter:
 
 def _single_spaces(data: bytes) -> bytes:
     """Leave one space between cells and none around them; what stands in quotes stays."""
-    codes = np.frombuffer(data.replace(b"\t", b" "), np.uint8)
+    codes = np.frombuffer(data := data.replace(b"\t", b" "), np.uint8)
+    gap = codes <= ord(" ")
+    if not (gap[0] or (gap[1:] & gap[:-1]).any()):
+        return data
     space = codes == ord(" ")
     if b'"' in data:
         space &= ~np.logical_xor.accumulate(codes == ord('"'))
-    if (surplus := space & np.roll(space | (codes == ord("\n")), 1)).any():
-        codes = codes[~surplus]
-    trailing = (codes == ord(" ")) & np.roll(codes == ord("\n"), -1)
-    return (codes[~trailing] if trailing.any() else codes).tobytes()
+    codes = codes[~(space & np.roll(space | (codes == ord("\n")), 1))]
+    return codes[~((codes == ord(" ")) & np.roll(codes == ord("\n"), -1))].tobytes()

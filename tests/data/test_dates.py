@@ -19,6 +19,7 @@ def column(*cells):
         *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%m/%d/%y"),
         *("%d-%b-%y", "%d %B %Y", "%b %d, %Y", "%d%b%Y", "%A, %B %d, %Y", "%Y年%m月%d日"),
         *("%Y-%m-%dT%H:%M:%S.%f", "%Y-%m-%d %H:%M", "%Y%m%dT%H%M%S", "%m/%d/%Y %I:%M:%S %p"),
+        *("%Y-%m-%d %I %p", "%Y-%m-%dT%H"),
         *("%d.%m.%Y, %H:%M", "%a %b %d %H:%M:%S %Y", "%a, %d %b %Y %H:%M:%S GMT", "%Y-%m-%d_%H:%M"),
     ],
 )
@@ -31,7 +32,17 @@ def test_written_dates_read_as_strptime_reads_them(read, form):
 
 
 @pytest.mark.parametrize(
-    "cell", ["2024-04", "Apr 2024", "04/2024", "2024Q2", "20240401", "1st April 2024", "1.4.2024"]
+    "cell",
+    [
+        "Apr-24",
+        "2024-04",
+        "Apr 2024",
+        "04/2024",
+        "2024Q2",
+        "20240401",
+        "1st April 2024",
+        "1.4.2024",
+    ],
 )
 def test_other_ways_to_write_a_day(read, cell):
     assert read(column(cell, cell)).dates("t").tolist() == [datetime(2024, 4, 1)] * 2

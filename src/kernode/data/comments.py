@@ -19,7 +19,8 @@ _SENTENCE = re.compile(
 # Where spaces part the names, small words cannot stand inside one. "in out" and "from to" pair.
 _PHRASE = re.compile(
     r" (?:the|of|and|for|with|per|by|at|not|in(?! out)|on(?! off)|from(?! to)|(?<!from )to) "
-    r"|^[A-Z][a-z]{2,}(?: [a-z]{3,}){3,}$|^[A-Z]\w+(?: \w+)* (?:data|file|readings|results|"
+    r"|^[A-Z][a-z]{2,}(?: [a-z]{3,}){3,}$"
+    r"|^(?:[A-Z]\w+|\w{3,} \w{3,})(?: \w+)* (?:data|file|readings|results|"
     r"measurements|values|set|table|log)$"
 )
 _FIRST_NAME = re.compile(
@@ -58,11 +59,12 @@ def split_commented(line: str, delimiter: str, split: Callable[[str], list[str]]
     if sign is None or not (kept := line[: sign.start()]).strip() or kept.count('"') % 2:
         return split(line)
     gap, remark = kept[len(kept.rstrip()) :], line[sign.end() :]
-    before = split(kept.rstrip(" \t".replace(delimiter, "")).removesuffix(delimiter))
+    before = split(ahead := kept.rstrip(" \t".replace(delimiter, "")).removesuffix(delimiter))
     spaced, value = remark[:1] in " #", is_quantity(before[-1]) or is_missing(before[-1])
     own_cell = delimiter != " " and kept.rstrip(" ").endswith(delimiter)
     worded = gap and not own_cell and sign[1] != "%" and any(map(str.isalpha, remark))
-    plainly = worded and spaced and sign[1] == "#" and (delimiter == " " or len(gap) > 1)
+    set_off = delimiter == " " or len(gap) > 1 or ahead.endswith('"')
+    plainly = worded and spaced and sign[1] == "#" and set_off
     unclosed = remark.count('"') % 2 and (plainly or (value and spaced))
     cells = Commented(before if unclosed else split(line))
     cells.before, cells.spaced, cells.plainly = before, spaced, bool(plainly)

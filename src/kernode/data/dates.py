@@ -34,7 +34,8 @@ _ZONES |= {"eest": 3, "jst": 9, "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst
 _ZONES |= {"pst": -8, "pdt": -7, "": 0}
 _STAMP = re.compile(
     r"(?:(.*?)(?:,? +(?:at +)?|[t_]))??"
-    r"(\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[ap]\.?m\.?)?|(?<=\d{8}[t_])\d{6}(?:\.\d+)?)"
+    r"(\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?: ?[ap]\.?m\.?)?|(?<=\d{8}[t_])\d{6}(?:\.\d+)?"
+    r"|(?<= )\d\d? ?[ap]m|(?<=\dt)\d\d)"
     r" ?([a-z]{0,4} ?(?:[+-]\d\d?(?::?\d\d)?)?)(?:\[\S+\])?( \d{4})?"
 )
 _FILLERS = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|(?<=\d)(st|nd|rd|th)\b|\b(of|de)\b")
@@ -98,7 +99,7 @@ def parse_moments(cells: pa.ChunkedArray, order: str | None, missing: set[str]) 
     unzoned = [row for row, (_, _, zone) in parts.items() if not zone]
     if unread:
         what = f"date with the {ORDERS[best]}" if example else "date" if dated else "time"
-        remedy = "Write it like 2024-01-31 14:30 or, if it means missing, add it to data.missing."
+        remedy = "Write it like 2024-01-31 or 2024-01-31 14:30+01:00, or add it to data.missing."
         result.fault = unread, f"is no {what}", remedy + " Or change data.dates." * bool(order)
     elif rivals:
         other = readings[rivals[0]]
@@ -148,6 +149,8 @@ def _day(text: str, order: str) -> int | None:
         text = f"{match[1] or match[4]}-{3 * int(match[2] or match[3]) - 2}"
     elif match := re.fullmatch(r"([12]\d{3})(\d\d)(\d\d)|(\d{4})m(\d\d)", text):
         text = "-".join(filter(None, match.groups()))
+    elif re.fullmatch(r"[^\W\d]+-\d\d", text):  # Excel's Jan-24.
+        text, order = f"1-{text}", "dmy"
     elif re.fullmatch(r"\d+[.,]\d+|[-+.].*", text):  # A number.
         return None
     tokens = re.findall(r"[0-9]+|[^\W\d年月日]+|[^\w ,./-]", _FILLERS.sub("", text))
@@ -175,6 +178,7 @@ def _day(text: str, order: str) -> int | None:
 
 def _clock(text: str, dated: bool) -> int | None:
     """Microseconds since midnight. Without a date it may be a duration, of any number of hours."""
+    text = re.sub(r"^\d\d?(?= ?[ap]|$)", r"\g<0>:00", text)
     match = re.match(r"(\d{1,6}?):?(\d\d)(?::?(\d\d))?(?:[.,](\d+))? ?(?:([ap])\.?m\.?)?$", text)
     if match is None:
         return None if text else 0

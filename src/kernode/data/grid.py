@@ -4,7 +4,7 @@ from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
@@ -25,6 +25,12 @@ class ExplicitCells(list[str]):
     """Empty cells written in quotes: a row of missing values, never a spreadsheet's padding."""
 
 
+class StoredNumber(str):
+    """The text of a number that a workbook holds as a number: no decimal mark applies to it."""
+
+    __slots__ = ()
+
+
 @dataclass
 class Column:
     """The cells that a file holds as text, and those it holds as numbers, NaN in other rows."""
@@ -35,7 +41,11 @@ class Column:
     @classmethod
     def of(cls, array: np.ndarray) -> Self:
         """Wrap an array of numbers or of text."""
-        return cls(stored=array) if array.dtype.kind in "fiu" else cls(as_text(array.tolist()))
+        if array.dtype.kind in "fiu":
+            return cls(stored=array)
+        cells = array.tolist()
+        stored = [cell if type(cell) is StoredNumber else "nan" for cell in cells]
+        return cls(as_text(cells), np.array(stored, float) if array.dtype.kind == "O" else None)
 
     def __len__(self) -> int:
         return len(self.cells if self.stored is None else self.stored)
@@ -81,6 +91,14 @@ class Grid:
     jumps: list[tuple[int, int]] = field(default_factory=lambda: [(0, 1)])
     delimiter: str | None = None
     index_columns: list[int] = field(default_factory=list)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if lines := state.pop("lines", None):  # Older pickles hold arrays, and each row's line.
+            state |= {
+                "columns": list(map(Column.of, state["columns"])),
+                "jumps": [*enumerate(lines)],
+            }
+        vars(self).update(state)
 
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0

@@ -150,7 +150,8 @@ class HeaderSearch:
             if spaces and any(" " in name for name in names):  # Quotes have parted them already.
                 return
             splits = [list(map(trim, text.rstrip(mark).split(mark))) for mark in ",;|\t"]
-            if spaces:  # Time (s) Height (m)
+            if spaces:  # "Year, Jan Feb" and "Time (s) Height (m)"
+                splits.append([name.rstrip(",;") for name in names])
                 splits.append(re.findall(r"[^\s(\[]\S*(?: \([^()]*\)| \[[^\[\]]*\])?", text))
             parts = next((parts for parts in splits if len(parts) == self.used), names)
             title = fits or self._is_parted(row) or re.search(r" \d" if spaces else r"\w \w", text)

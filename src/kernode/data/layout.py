@@ -14,7 +14,16 @@ import pyarrow.compute as pc
 from kernode.data import limits
 from kernode.data.cells import is_missing, is_quantity, trim
 from kernode.data.comments import Commented, is_comment
-from kernode.data.grid import Block, Column, ExplicitCells, Grid, Row, list_some, quote
+from kernode.data.grid import (
+    Block,
+    Column,
+    ExplicitCells,
+    Grid,
+    Row,
+    StoredNumber,
+    list_some,
+    quote,
+)
 from kernode.data.header import HeaderSearch, Heading, filled_width, take_head, usual_width
 from kernode.data.numeric import NumberReader
 from kernode.data.source import Source
@@ -29,12 +38,6 @@ _NOTES = {
     "marked": "kept rows that start like a comment {lines}; remove them if they are no data",
 }
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average)\W*", re.IGNORECASE)
-
-
-class StoredNumber(str):
-    """The text of a number that a workbook holds as a number: no decimal mark applies to it."""
-
-    __slots__ = ()
 
 
 def build_grid(

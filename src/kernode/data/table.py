@@ -64,6 +64,13 @@ class Table:
         self._parsed: dict[int, tuple[Numbers, Numbers | None]] = {}
         self._noted: set[str] = set()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_names" not in state:  # An older pickle, whose columns are parsed anew.
+            marks = {"decimal": state["_decimal"], "missing": state["_missing"]}
+            kept = {"notes": state["notes"], "_noted": state["_noted"]}
+            state = vars(Table(state["path"], state["_grid"], **marks)) | kept
+        vars(self).update(state)
+
     def __len__(self) -> int:
         return len(self._grid)
 

@@ -10,9 +10,9 @@ from typing import Any
 
 from kernode.data.cells import is_number
 from kernode.data.files import choose_part
-from kernode.data.grid import Grid, Row, list_some, quote
+from kernode.data.grid import Grid, Row, StoredNumber, list_some, quote
 from kernode.data.header import HEAD_ROWS, filled_width
-from kernode.data.layout import StoredNumber, build_grid
+from kernode.data.layout import build_grid
 from kernode.data.source import Source
 from kernode.errors import DataError
 

@@ -85,6 +85,8 @@ class VectorField(nn.Module):
                 f"This control holds one bias for each of {control.samples} samples, but x has "
                 f"{x.shape[-2]}. Pass the samples that it was made for."
             )
+        if not control.batch_shape:
+            return x.view_as(x)
         try:
             batch = torch.broadcast_shapes(control.batch_shape, x.shape[:-2])
         except RuntimeError:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kernode.kernels.arrays import aligned, flat
+from kernode.kernels.arrays import aligned
 from kernode.kernels.flow.call import Call
 from kernode.kernels.flow.kernels import Arrays, Pass
 from kernode.kernels.flow.layout import Variant
@@ -28,10 +28,10 @@ class _Buffers(NamedTuple):
     Attributes:
         controller: The ``Controller``.
         aim: The ``Aim`` up to its ``longest``. The kernel updates the time and the size.
-        counts: The ``_Counts``.
+        counts: Whole numbers, at the places named below.
         ends: The time after each accepted step.
-        states: Two states ``(P, M, d)``: the one at hand, and the one that is tried.
-        slopes: The first and the last slope of each tile, which likewise change places.
+        kept: For each tile, in its own layout, a state and its slope on each of two sides: the one
+            at hand, and the one that is tried.
         worst: Each tile's largest error over its tolerance.
     """
 
@@ -39,14 +39,13 @@ class _Buffers(NamedTuple):
     aim: Any
     counts: Any
     ends: Any
-    states: Any
-    slopes: Any
+    kept: Any
     worst: Any
 
 
-# The places in ``counts``: the attempts that are left, the accepted ones, which half of ``states``
-# and ``slopes`` is at hand, and whether that slope is known.
-_LEFT, _ACCEPTED, _SIDE, _KNOWN = range(4)
+# The places in ``counts``: the attempts that are left, the accepted ones, the side at hand, whether
+# its slope is known, and whether its state is.
+_LEFT, _ACCEPTED, _SIDE, _KNOWN, _STARTED = range(5)
 
 
 class AdaptiveSteps:
@@ -61,16 +60,17 @@ class AdaptiveSteps:
         self._buffers = _Buffers(
             np.array(controller, np.float64),
             np.zeros(4),
-            np.zeros(4, np.int64),
+            np.zeros(5, np.int64),
             np.empty(self._most),
-            aligned(2 * sizes.state, dtype).reshape(2, -1),
-            aligned(2 * tasks * call.layout.state, dtype),
+            aligned(4 * tasks * call.layout.state, dtype),
             np.empty(tasks, dtype),
         )
         self._leg, self._clock = np.zeros(len(Leg._fields), np.int64), np.zeros(len(Clock._fields))
         # One range for each thread keeps its samples in that core's cache.
         team = team_for(0, tasks, seconds, shares=1)
+        self._reached = np.empty(sizes.state, dtype)
         arrays = call.arrays._replace(
+            out=self._reached,
             scratch=call.scratch(team.threads),
             sizes=np.array(sizes, np.int64),
             legs=self._leg,
@@ -82,17 +82,15 @@ class AdaptiveSteps:
         self._span: tuple[float, float] | None = None
 
     def advance(self, aim: Aim, x: Tensor) -> Progress:
-        """Go towards ``aim.stop``. After the first call, ``x`` must be where the last one led."""
+        """Go towards ``aim.stop``. ``x`` must be the first state, or where the last call led."""
         buffers, counts = self._buffers, self._buffers.counts
-        if self._span is None:
-            buffers.states[0] = flat(x)
         if aim.span != self._span:
             self._enter(aim.span)
         allowed = min(aim.attempts, self._most)
         buffers.aim[:], counts[_LEFT], counts[_ACCEPTED] = aim[:4], allowed, 0
         self._run()
-        left, accepted, side, _ = counts.tolist()
-        moved = torch.from_numpy(buffers.states[side].reshape(x.shape)).clone()
+        left, accepted, *_ = counts.tolist()
+        moved = torch.from_numpy(self._reached.reshape(x.shape)).clone()
         ends, size = buffers.ends[:accepted].tolist(), float(buffers.aim[1])
         return Progress(ends, moved, size, allowed - left)
 
@@ -132,12 +130,13 @@ def adaptive_kernel(variant: Variant) -> Callable[..., None]:
             ratio = worst[0].converted(length) * length
             growth = rule.safety / ratio.call("pow", rule.exponent)
             aim[1] = length * growth.at_least(rule.most_shrinkage)
-            counts[_LEFT], counts[_KNOWN] = counts[_LEFT] - 1, 1
+            counts[_LEFT], counts[_KNOWN], counts[_STARTED] = counts[_LEFT] - 1, 1, 1
             with program.when(ratio <= 1.0):
                 aim[0], aim[1] = end, size.at_least(length * growth.at_most(rule.most_growth))
                 own.ends[counts[_ACCEPTED]] = end
                 counts[_ACCEPTED], counts[_SIDE] = counts[_ACCEPTED] + 1, 1 - counts[_SIDE]
                 counts[_KNOWN] = counts[_KNOWN].choose(rule.ends_on_result < 1.0, 0)
+        share(program, team, partial(_hand_over, variant), given)
 
     return simd_kernel(write, f"flow adaptive {variant}")
 
@@ -156,23 +155,38 @@ def _attempt(
     for task in tasks:
         run.begin(task, task // run.sizes.tiles, task % run.sizes.tiles)
         stepper.follow(0)
-        first, last = (
-            own.slopes.vectors(tile.lanes) + (task * 2 + half) * tile.size
-            for half in (side, 1 - side)
-        )
-        tile.read(x, own.states + (side * run.sizes.state + run.offset))
+        (here, first), (there, last) = (_kept(run, own, task, half) for half in (side, 1 - side))
+        with program.when(own.counts[_STARTED] <= 0):
+            tile.read(here, run.start)
+        tile.copy(x, here)
         tile.copy(stepper.slope(0), first)
-        stepper.take_stages(x, 0, known=own.counts[_KNOWN])
+        stepper.take_stages(x, 0, known=own.counts[_KNOWN], repeats=rule.ends_on_result > 0.0)
         with program.when(own.counts[_KNOWN] <= 0):
             tile.copy(first, stepper.slope(0))
         tile.copy(last, stepper.slope(stepper.stages - 1))
-        tile.write(own.states + ((1 - side) * run.sizes.state + run.offset), stepper.read)
+        tile.copy(there, stepper.read)
         for row, error in stepper.combinations(errors, 1, 0, stepper.stages):
             allowed = abs(stepper.read[row]).at_least(abs(x[row])).fma(rtol, atol)
             # The product with zero turns a state that overflowed into NaN, and so rejects it.
             ratio = allowed.fma(0.0, abs(error) / allowed)
             run.aside[row] = ratio.like(math.inf).choose(ratio < math.inf, ratio)
         own.worst[task] = tile.largest(run.aside)
+
+
+def _hand_over(
+    variant: Variant, program: Program, rank: Value, tasks: Iterator[Value], *given: Memory
+) -> None:
+    own, arrays = _split(given)
+    run = Pass(program, variant, arrays, rank)
+    for task in tasks:
+        run.begin(task, task // run.sizes.tiles, task % run.sizes.tiles)
+        run.tile.write(arrays.out + run.offset, _kept(run, own, task, own.counts[_SIDE])[0])
+
+
+def _kept(run: Pass, own: _Buffers, task: Value, side: Value) -> tuple[Memory, Memory]:
+    """Return the place of a tile's state on one side, and that of its slope."""
+    state = own.kept.vectors(run.tile.lanes) + (task * 4 + side * 2) * run.tile.size
+    return state, state + run.tile.size
 
 
 def _split(given: tuple[Memory, ...]) -> tuple[_Buffers, Arrays]:

@@ -53,16 +53,28 @@ class Stepper:
                 tile.copy(x, self.read)
 
     def take_stages(
-        self, x: Memory, step: Index, taped: Memory | None = None, known: Value | None = None
+        self,
+        x: Memory,
+        step: Index,
+        taped: Memory | None = None,
+        known: Value | None = None,
+        repeats: Value | None = None,
     ) -> None:
-        """Emit a step from ``x`` into ``read``; the first ``known`` slopes are in their place."""
+        """Emit a step from ``x`` into ``read``.
+
+        The first ``known`` slopes are in their place. If the last row ``repeats`` the one before,
+        it is left out.
+        """
         self.tile.copy(self.read, x)
         for stage in self.program.loop(0, self.stages, plain=True):
             for _ in self.program.provided(True if known is None else known <= stage):
                 self.evaluate(stage, self.read, step, taped)
-            weights = self.arrays.method + (stage + 1) * MOST_STAGES
-            for row, total in self.combinations(weights, 1, 0, stage + 1):
-                self.read[row] = total.fma(self.size, x[row])
+            weights, later = self.arrays.method + (stage + 1) * MOST_STAGES, self.stages - stage
+            for _ in self.program.provided(
+                repeats is None or later.like(2).choose(repeats, later) > 1
+            ):
+                for row, total in self.combinations(weights, 1, 0, stage + 1):
+                    self.read[row] = total.fma(self.size, x[row])
 
     def evaluate(self, stage: Index, x: Memory, step: Index, taped: Memory | None) -> None:
         """Emit the slope of a stage at ``x``."""

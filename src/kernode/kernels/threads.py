@@ -23,8 +23,9 @@ _SMALLEST_SHARE_SECONDS = 1.5e-4
 LARGEST_SHARE_SECONDS = 0.05
 # Several shares each let a thread that starts late, or shares its core, take fewer.
 _SHARES_PER_THREAD = 4
-# Torch's threads are usually awake already.
-_SMALLEST_TEAM_SHARE_SECONDS = 8e-6
+# Torch's threads may be asleep at first. Once awake, they take up work within microseconds.
+_SMALLEST_TEAM_SHARE_SECONDS, _SMALLEST_REPEATED_SHARE_SECONDS = 7.5e-5, 8e-6
+_TEAM_SHARES_PER_THREAD = 64
 _FIRST_PROCESS = os.getpid()
 _FORKED_WITHOUT_EXEC = 0x40
 
@@ -45,13 +46,18 @@ class Team(NamedTuple):
     pool: Any = 1
 
 
-def team_for(first: int, last: int, seconds: float, shares: int = 16) -> Team:
-    """Return a team for tasks that take one thread ``seconds``, in ``shares`` for each thread."""
+def team_for(first: int, last: int, seconds: float, repeated: bool = False) -> Team:
+    """Return a team for tasks that take one thread ``seconds``.
+
+    If they are ``repeated``, each thread takes one range, which then stays in its core's cache.
+    """
     pool, tasks, launcher = torch.get_num_threads(), last - first, _launcher(os.getpid())
-    threads = min(pool, tasks, int(seconds / _SMALLEST_TEAM_SHARE_SECONDS))
+    smallest = _SMALLEST_REPEATED_SHARE_SECONDS if repeated else _SMALLEST_TEAM_SHARE_SECONDS
+    threads = min(pool, tasks, int(seconds / smallest))
     if threads < 2 or not launcher:
         return Team(first, last, tasks)
-    return Team(first, last, -(-tasks // (threads * shares)), threads, launcher, pool)
+    shares = threads * (1 if repeated else _TEAM_SHARES_PER_THREAD)
+    return Team(first, last, -(-tasks // shares), threads, launcher, pool)
 
 
 def run_teams(work: Callable[[Team], object], tasks: int, seconds: float) -> None:

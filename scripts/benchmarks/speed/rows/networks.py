@@ -219,13 +219,13 @@ _ADAPTIVE = Solve(1000, dim=4, width=1, depth=0, method="dopri5", t_final=5.0)
 
 ROWS = [
     _row("mlp-small", _SMALL, torchdiffeq=20, diffrax=2),
-    _row("mlp-single", _SINGLE, torchdiffeq=100, diffrax=2),
-    _row("mlp-path", replace(_SINGLE, path=True), None, None),
+    _row("mlp-single", _SINGLE, torchdiffeq=100, diffrax=2, layout="broadcast"),
+    _row("mlp-path", replace(_SINGLE, path=True), None, None, "broadcast"),
     _row("mlp-medium", _MEDIUM, torchdiffeq=1, diffrax=1),
     _row("mlp-wide", replace(_MEDIUM, width=512, depth=2, steps=5), None, None),
-    _row("dopri5", _ADAPTIVE, None, diffrax=2),
+    _row("dopri5", _ADAPTIVE, None, diffrax=2, layout="broadcast"),
     _row("dopri5-small", replace(_SMALL, method="dopri5", steps=None, t_final=5.0), None, None),
-    _row("dopri5-single", Solve(1, 2, 32, 1, "dopri5", t_final=20.0), None, None),
+    _row("dopri5-single", Solve(1, 2, 32, 1, "dopri5", t_final=20.0), None, None, "broadcast"),
 ]
 
 SCALINGS = [

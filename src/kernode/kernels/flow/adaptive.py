@@ -66,8 +66,7 @@ class AdaptiveSteps:
             np.empty(tasks, dtype),
         )
         self._leg, self._clock = np.zeros(len(Leg._fields), np.int64), np.zeros(len(Clock._fields))
-        # One range for each thread keeps its samples in that core's cache.
-        team = team_for(0, tasks, seconds, shares=1)
+        team = team_for(0, tasks, seconds, repeated=True)
         self._reached = np.empty(sizes.state, dtype)
         arrays = call.arrays._replace(
             out=self._reached,

@@ -147,7 +147,7 @@ class SampleTile(Tile):
         for i in self.rows():
             factors = [pulled[i * parts + part] for part in range(parts)]
             sums[i + dim**2] += sum(factors[1:], factors[0])
-            for j in self.rows():
+            for j in range(dim):
                 found = sums[i * dim + j]
                 for part, factor in enumerate(factors):
                     found = factor.fma(x[j * parts + part], found)

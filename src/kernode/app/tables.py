@@ -42,21 +42,22 @@ def open_table(data: DataConfig, path: str | None = None) -> Iterator[Table]:
             "This experiment needs a table. Give data.path=FILE, or a built-in one such as "
             "data=iris or data=diabetes."
         )
+    log.info("%s", table.summary())
     try:
         yield table
     finally:
-        report_reading(table)
+        _report_notes(table)
 
 
-def report_reading(table: Table) -> None:
-    """Print what was read and the first guesses to check; the other notes go to the log alone."""
+def _report_notes(table: Table) -> None:
+    """Print the first guesses to check; the other notes go to the log alone."""
     shown = table.doubts[:_DOUBTS_SHOWN]
     others = [note for note in table.notes if note not in shown]
-    rest = f" The run's log has {len(others)} more note{'s' * (len(others) > 1)}." * bool(others)
-    log.info("%s%s", table.summary(), rest if shown else rest.replace(" more", ""))
     for logger, notes in ((log, shown), (logging.getLogger("kernode.notes"), others)):
         for note in notes:
             logger.info("Note: %s", note)
+    if others:
+        log.info("The run's log has %d note(s) on what was skipped or retyped.", len(others))
 
 
 def columns(table: Table, key: str, names: Sequence[str] | None) -> list[str]:

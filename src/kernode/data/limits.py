@@ -5,7 +5,7 @@ from kernode.errors import LimitError
 MAX_BYTES = 2**30
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 20_000
-MAX_CELLS = 50_000_000
+MAX_CELLS = 64_000_000
 
 
 def check_bytes(source: object, size: int) -> None:

@@ -54,7 +54,7 @@ def test_every_key_of_a_yaml_file_has_a_type():
     declared = set().union(*(own.names() for own in OwnKeys.__subclasses__()))
     sections = {"": Config(), **{f"{k}.": v for k, v in vars(Config()).items() if is_dataclass(v)}}
     untyped = {p + f.name for p, part in sections.items() for f in fields(part) if f.type is Any}
-    assert untyped - declared == {"auto", "trainer.auto"}
+    assert untyped - declared == {"auto", "trainer.auto", "model.field_args"}
 
 
 def test_every_default_is_a_key_with_a_possible_value():
@@ -62,7 +62,7 @@ def test_every_default_is_a_key_with_a_possible_value():
         for file in catalogue.choices(group).values():
             for conditions, values in file.get("auto", {}).items():
                 config = Config()
-                for name in re.findall(r"(\S+)=", conditions):
+                for name in re.findall(r"([\w.]+)!?=", conditions):
                     config.get(name)
                 for name, value in values.items():
                     assert config.get(name) in (None, "auto")
@@ -93,7 +93,7 @@ def test_help_explains_every_experiment(kernode, capsys):
         ("experimnt=micro", "Did you mean experiment"),
         ("experiment=micr", "no experiment 'micr'. Choose from: classify"),
         ("model.step=3", "Did you mean model.steps"),
-        ("+model.depth=3", "model.depth"),
+        ("+model.height=3", "model.height"),
         ("model.steps=many", "model.steps=many.*Integer"),
         ("trainer.budget=many", "trainer.budget.*Integer"),
         ("trainer.learning_rate=nan", "finite"),

@@ -13,6 +13,7 @@ SUBPACKAGES = [
     "controllability",
     "surrogate",
     "training",
+    "populations",
     "data",
 ]
 

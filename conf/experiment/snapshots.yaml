@@ -9,6 +9,7 @@ model:
 data:
   time: null
   holdout: []
+  test_fraction: 0.1
   # The times between which experiment=predict moves rows.
   start: null
   end: null

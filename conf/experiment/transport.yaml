@@ -6,6 +6,8 @@ defaults:
 task: transport
 model:
   t_final: 4.0
+data:
+  test_fraction: 0.1
 
 # What null stands for. A line applies if its conditions hold, and the last such line wins.
 auto:

@@ -52,10 +52,9 @@ def ring(tmp_path):
 def test_a_network_alone_opens_a_cloud_into_a_ring_along_rays(kernode, ring):
     run = kernode(*FILES, "model.field=mlp", "trainer.matching_steps=200", *SMALL)
     found = run.results
-    assert (found["settings"]["trainer.name"], found["test_rows"]) == ("matching", 180)
+    assert (found["settings"]["trainer.name"], found["test_rows"]) == ("matching", 100)
     assert found["w2"] < min(2 * found["w2_floor"], found["w2_before"] / 2)
-    assert 1 <= found["pairing_ratio"] < 1.05
-    assert found["cost_ratio"] == pytest.approx(found["cost"] / found["w2_before"] ** 2)
+    assert 1 <= found["cost_ratio"] < 1.05
     assert run.figures == {"training", "evolution"}
     assert "far above" not in run.log
     x = torch.tensor([[1.0, 0.0], [0.0, -1.0]])
@@ -133,6 +132,13 @@ def test_dates_are_times(kernode, tmp_path):
     moved = kn.load(run.folder).move(torch.zeros(1, 1), "2024-01-01", np.datetime64("2024-01-06"))
     assert float(moved) == pytest.approx(5, abs=0.05)
     assert run.results["holdout_w1"] < 0.05
+
+
+def test_labels_are_times_and_row_numbers_are_no_coordinate(kernode, tmp_path):
+    rows = [[n + 1, f"E{day}", day + n % 3 / 10] for n, day in enumerate([7.5, 8, 10] * 9)]
+    write(tmp_path / "cells.csv", ["cell_id", "day", "size"], rows)
+    found = kernode(*CELLS, "data.holdout=E8", *BRIEF).results
+    assert (found["inputs"], found["times"]) == (["size"], [7.5, 10])
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,12 @@ TRAINERS = {
     "surrogate": ("trainer=surrogate", "trainer.budget=24"),
     "gradient": ("trainer.adam_steps=20", "trainer.lbfgs_steps=5", "trainer.batch_size=10"),
     "mpc": ("trainer=mpc", "trainer.adam_steps=5", "trainer.lbfgs_steps=0"),
+    "matching": (
+        "model.field=mlp",
+        "model.width=4",
+        "trainer.matching_steps=80",
+        "trainer.batch_size=8",
+    ),
     "density": (
         "model=meanfield",
         "model.cells=24",

@@ -20,6 +20,7 @@ from kernode.populations.frame import Frame
 from kernode.training import ModuleSpace, save
 from kernode.training.construction import construct
 
+FIXTURES = Path(__file__).parents[1] / "fixtures/v2/population"
 STRETCH = torch.tensor([[1.5, 0.6], [0.0, 0.7]], dtype=torch.float64)
 
 
@@ -82,7 +83,7 @@ def test_a_saved_model_moves_alike(model, tmp_path):
 
 
 def test_the_first_stored_format_opens():
-    stored = kn.load(Path(__file__).parents[1] / "fixtures/v2/population")
+    stored = kn.load(FIXTURES)
     assert (stored.times, stored.inputs, stored.time_column) == ([0, 1, 4], ["p", "q"], "day")
     assert stored.move(torch.ones(1, 2).double(), 0.5, 3)[0].tolist() == pytest.approx(
         [0.17317973, 1.98451212]
@@ -124,6 +125,17 @@ def test_resuming_from_any_report_ends_alike():
         resumed = trainer.fit(objective, seed=4, state=report.state)
         assert torch.equal(resumed.x, whole.x)
         assert resumed.loss == whole.loss == float(objective(whole.x[None]))
+
+
+def test_the_first_stored_state_resumes():
+    stored = torch.load(FIXTURES / "state.pt", weights_only=True)
+    x = cloud(20, 0, dim=1)
+    space = ModuleSpace(kn.MLPField(1, width=2, depth=1, time_dependent=True))
+    objective = PopulationObjective(space, Paths.through([x, x.exp()], dtype=torch.float64))
+    trainer = MatchingTrainer(30, batch_size=8)
+    torch.testing.assert_close(trainer.fit(objective, state=stored["state"]).x, stored["final"])
+    with pytest.raises(kn.InputError, match="newer release"):
+        trainer.fit(objective, state=stored["state"] | {"version": 2})
 
 
 def test_a_divergence_is_named():

@@ -1,2 +1,2 @@
 # Stands until the command names a model.
-name: ${kernode.if_layer:${model.field},resnet,neural_ode}
+name: ${kernode.if_equal:${model.field},layer,resnet,neural_ode}

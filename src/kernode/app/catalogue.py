@@ -39,7 +39,7 @@ def _list_experiments() -> str:
 # For the text of --help.
 OmegaConf.register_new_resolver("kernode.experiments", _list_experiments, replace=True)
 OmegaConf.register_new_resolver("kernode.choices", lambda g: ", ".join(_texts(g)), replace=True)
-# For a default choice that depends on model.field.
+# For a default choice that depends on another key.
 OmegaConf.register_new_resolver(
-    "kernode.if_layer", lambda field, yes, no: yes if field == "layer" else no, replace=True
+    "kernode.if_equal", lambda a, b, yes, no: yes if a == b else no, replace=True
 )

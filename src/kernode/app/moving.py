@@ -1,6 +1,7 @@
 """Times in tables, and ``experiment=predict`` for a model of populations."""
 
 import logging
+import re
 import warnings
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -18,6 +19,8 @@ from kernode.populations import PopulationFlow
 from kernode.populations.flow import Extrapolation, as_time
 
 log = logging.getLogger(__name__)
+# Such as day3 or E7.5. A hyphen could be a minus or a dash, so it does not count.
+_LABELLED = re.compile(r"([^\W\d]+ ?)([0-9]{1,15}(?:\.[0-9]+)?)")
 
 
 def read_times(table: Table, column: str) -> Tensor:
@@ -28,7 +31,15 @@ def read_times(table: Table, column: str) -> Tensor:
     try:
         return table.numbers([column])[:, 0]
     except DataError as error:
-        raise DataError(f"{error} data.time must hold numbers or dates.") from error
+        labels = table.labels(column)
+        found = {label: _LABELLED.fullmatch(label) for label in set(labels) if label}
+        if None in found.values() or len({match[1] for match in found.values() if match}) != 1:
+            raise DataError(f"{error} A time is a number, a date, or a label like day3.") from error
+    log.info("The times are the numbers in the labels of %r.", column)
+    numbers = {label: float(match[2]) for label, match in found.items() if match}
+    return torch.tensor(
+        [numbers.get(label or "", torch.nan) for label in labels], dtype=torch.float64
+    )
 
 
 def spell(time: float, kind: str) -> str:
@@ -41,6 +52,8 @@ def spell(time: float, kind: str) -> str:
 
 def parse_time(key: str, text: str) -> float:
     """Return the number, date or time of day that the config's ``key`` holds."""
+    if labelled := _LABELLED.fullmatch(text):
+        return float(labelled[2])
     with suppress(ValueError):
         hours, minutes, seconds = map(float, f"{text}:0".split(":")[:3])
         return as_time(3600 * hours + 60 * minutes + seconds)

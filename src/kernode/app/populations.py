@@ -35,8 +35,8 @@ from kernode.training import save
 from kernode.training.base import generator
 
 log = logging.getLogger(__name__)
-# Fewer rows than this say nothing of a distribution, and are better spent on training.
-_FEWEST_TEST_ROWS = 10
+# Fewer test rows than the first say nothing of a distribution; small samples aim at the second.
+_FEWEST_TEST_ROWS, _USEFUL_TEST_ROWS = 10, 50
 
 
 class CouplingKeys(OwnKeys, section="coupling"):
@@ -73,7 +73,9 @@ def coordinates(
 def split(config: Config, sample: Tensor, number: int) -> tuple[Tensor, Tensor]:
     """Shuffle snapshot ``number`` ``(M, d)``, and return its training rows and its test rows."""
     shuffled = sample[torch.randperm(len(sample), generator=generator(config.seed, 7, number))]
-    count = min(round(config.data.test_fraction * len(sample)), MOST_ROWS, len(sample) - 1)
+    fraction, size = config.data.test_fraction, len(sample)
+    count = max(round(fraction * size), min(_USEFUL_TEST_ROWS, size // 5)) if fraction else 0
+    count = min(count, MOST_ROWS, size - 1)
     count *= count >= _FEWEST_TEST_ROWS
     return shuffled[count:], shuffled[:count]
 
@@ -89,9 +91,8 @@ def fit(
     config, method, given_steps = run.config, recipe(run.config), run.config.model.steps
     if config.model.name == "meanfield" or "mpc" in method.names():
         raise InputError(
-            "Snapshots and trainer=matching move rows along one field, so they take neither "
-            "model=meanfield nor trainer=mpc. In experiment=transport, model=meanfield works with "
-            "trainer=gradient."
+            "Coupled rows move along one field, so this takes neither model=meanfield nor "
+            "trainer=mpc. Drop that, or use experiment=transport without trainer=matching."
         )
     objective = _objective(run, samples, times)
     space, work = objective.space, method.work(objective.space.size)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from datetime import date
 from itertools import chain, pairwise
@@ -164,18 +165,15 @@ class Extrapolation(UserWarning):
 
 def as_time(moment: Moment) -> float:
     """Return a number as it is, and a date as its seconds since 1970 in UTC."""
-    try:
-        try:
-            time = float(moment if not isinstance(moment, np.datetime64) else "")  # type: ignore[arg-type]
-        except (TypeError, ValueError):
-            import pandas as pd
+    time = math.nan
+    if not isinstance(moment, date | np.datetime64):
+        with suppress(TypeError, ValueError, RuntimeError):
+            time = float(moment)
+    if math.isnan(time) and isinstance(moment, str | date | np.datetime64):
+        import pandas as pd
 
-            iso = isinstance(moment, str | date | np.datetime64)
-            time = (
-                pd.to_datetime(moment, utc=True, format="ISO8601").timestamp() if iso else math.nan
-            )
-    except (TypeError, ValueError, RuntimeError):
-        time = math.nan
+        with suppress(ValueError):
+            time = pd.to_datetime(moment, utc=True, format="ISO8601").timestamp()
     if not math.isfinite(time):
         raise InputError(
             f"{moment!r} is no time. Give one finite number, or a date such as '2024-01-31'."

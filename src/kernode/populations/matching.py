@@ -25,6 +25,7 @@ from kernode.training.sharding import agreed
 
 # Steps between reports, of regression and of refinement; then reports between simulated losses.
 _MATCHING_ROUND, _REFINING_ROUND, _SIMULATE_EVERY = 25, 5, 12
+STATE_VERSION = 1
 _WARM_UP = 20
 # After regression, refinement starts near a good field and takes steps this much shorter.
 _REFINING_SHARE = 0.05
@@ -76,6 +77,11 @@ class MatchingTrainer(Trainer):
                 "Matching learns from coupled populations. Pass a PopulationObjective, or use "
                 "another trainer."
             )
+        if job.state and job.state.get("version") != STATE_VERSION:
+            raise InputError(
+                "This state is another trainer's, or a newer release's. Upgrade kernode, or train "
+                "from the start."
+            )
         numbers = self.batch_size * (16 * objective.paths.points.shape[1] + 256)
         check_fits("One batch", 4 * numbers, [Remedy("lower {}", "batch_size")])
         with torch.enable_grad(), without_autocast(objective.device()):
@@ -115,6 +121,7 @@ class MatchingTrainer(Trainer):
             loss = job.loss(x.double()) if due else None
             metrics = {"refining_loss" if refining else "matching_loss": float(summed) / count}
             kept = {"x": x.clone(), "step": step, "loss": loss, "optimiser": optimiser.state()}
+            kept["version"] = STATE_VERSION
             job.report(Progress(step, x.double(), loss, metrics, kept, total))
         return job.result(x.double(), math.nan if loss is None else loss, total, steps=total)
 

@@ -3,8 +3,6 @@
 Each function takes shuffled samples ``(M, d)``, and uses their first ``MOST_ROWS`` rows.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -62,19 +60,16 @@ def straight(before: Tensor, after: Tensor, share: float, later: Tensor, p: floa
 
 
 def transport(model: PopulationFlow, source: Tensor, target: Tensor) -> dict[str, float]:
-    """Return W2 before and after the move, the paths' cost, and that cost over two least ones.
+    """Return W2 before and after the move, and the paths' cost.
 
-    ``cost`` is the mean of ``∫ |x'|² dt`` over a unit of time. ``cost_ratio`` divides it by W2²
-    between source and target. ``pairing_ratio`` divides it by W2² between the paths' own ends,
-    which takes sampling noise out, and is at least 1.
+    ``cost`` is the mean of ``∫ |x'|² dt`` over a unit of time. ``cost_ratio`` divides it by the
+    least cost between the same starts and ends, so that sampling noise cannot take it below 1.
     """
     source, (first, *_, last) = source[:MOST_ROWS], model.times
-    path = model.trajectory(source, torch.linspace(first, last, _LEGS + 1).tolist())
     reached = model(source)
-    after, before = distance(reached, target, 2), distance(source, target, 2)
-    length = math.sqrt(_LEGS / len(source)) * float(path.diff(dim=0).norm())
-    figures = {"w2": after, "w2_before": before, "cost": length**2}
-    for name, least in (("cost_ratio", before), ("pairing_ratio", distance(source, path[-1], 2))):
-        if least:
-            figures[name] = (length / least) ** 2
+    figures = {"w2": distance(reached, target, 2), "w2_before": distance(source, target, 2)}
+    path = model.trajectory(source, torch.linspace(first, last, _LEGS + 1).tolist())
+    if least := distance(source, path[-1], 2):
+        ratio = _LEGS / len(source) * float((path.diff(dim=0) / least).square().sum())
+        figures |= {"cost": ratio * least * least, "cost_ratio": ratio}
     return figures | {"sliced_w2": float(sliced_wasserstein(reached, target[:MOST_ROWS]))}

@@ -80,7 +80,9 @@ def _judge(config: Config, reached: Tensor, target: Tensor, floor: float | None)
     """Warn if the shuffled rows ``reached`` miss the target."""
     if not (reached.isfinite().all() and scores.misses(reached, target)):
         return
-    advice = "Raise model.width or the trainer's steps; trainer=matching learns fastest."
+    advice = "Try trainer=matching, with a model that moves rows."
+    if config.trainer.name == "matching":
+        advice = "Look for outliers and repeated rows, or raise trainer.matching_steps."
     if config.model.field == "layer":
         advice = "The layer field may be too simple for these shapes. Try model.field=mlp."
     log.warning(

@@ -67,6 +67,18 @@ def test_steady_motion_stays_steady_between_uneven_times(scale):
         torch.testing.assert_close(found, start + time * (0.1 * start + torch.tensor([2.0, -1.0])))
 
 
+def test_sparse_rows_turn_only_as_far_as_chance_does_not_explain():
+    def kink(samples):
+        paths = Paths.through(samples, scale=False, block_size=50, dtype=torch.float64)
+        middle, chord = at(paths, 1.5)[1], (at(paths, 1)[1] + at(paths, 2)[1]) / 2
+        return float((middle - chord).norm(dim=1).mean())
+
+    still = [cloud(40, 8, seed) for seed in range(3)]
+    assert kink(still) < 0.05
+    # The cubic through 0, 0 and 100 is 6.25 below the chord there.
+    assert kink([*still[:2], still[2] + 100 * torch.eye(8)[0]]) == pytest.approx(6.25, rel=0.02)
+
+
 def test_paths_keep_to_an_arc_that_a_snapshot_shows():
     samples = [arc(300, 0.2, 0), arc(300, 2.8, 1)]
     straight, curved = (

@@ -115,6 +115,8 @@ class Frame:
         most = _STEEPEST * np.minimum(np.r_[chords[0], chords], np.r_[chords, chords[-1]])
         speeds = np.linalg.norm(slopes / unit, axis=1)
         slopes *= np.divide(most, speeds, out=np.ones_like(most), where=speeds > most)[:, None]
+        # A spline suits motion that turns, and a monotone cubic motion that levels off.
+        slopes = (slopes + PchipInterpolator(times, self.centres)(times, 1)) / 2
         return (
             CubicHermiteSpline(self.clock, times - times[0], self.pace),
             CubicHermiteSpline(times, self.centres, slopes),

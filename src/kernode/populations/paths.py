@@ -119,12 +119,11 @@ class Paths:
         last = self.chains.shape[1] - 1
         k = progress.long().clamp_max(last - 1)
         s = (progress - k)[:, None].to(self.points)
-        around = (k[:, None] + torch.arange(-1, 3, device=k.device)).clamp(0, last)
-        before, start, end, after = self.points[self.chains[rows[:, None], around]].unbind(1)
-        first, length, leaving, arriving = self._intervals[k].split(1, 1)
-        # A cubic whose slope at a snapshot is that of the chord between its two neighbours.
-        chord = end - start
-        early, late = leaving * (end - before) - chord, chord - arriving * (after - start)
+        start, chord, turns = self._legs(rows, k)
+        first, length, *steady = self._intervals[k, :4].split(1, 1)
+        # A cubic, by how much its slopes at the two ends differ from the chord.
+        early = (steady[0] - 1) * chord + self._trust * turns[0]
+        late = (1 - steady[1]) * chord - self._trust * turns[1]
         z = start + s * chord + s * (1 - s) * ((1 - s) * early + s * late)
         slope = chord + (1 - s) * (1 - 3 * s) * early + s * (2 - 3 * s) * late
         if self.bends is not None:
@@ -134,14 +133,39 @@ class Paths:
             z, slope = z + bump * s * (1 - s), slope + bump * (a * (1 - s) - b * s)
         return (first + s * length)[:, 0], z, slope / length
 
+    def _legs(self, rows: Tensor, k: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """Return the starts and chords in the intervals ``k``, and the turns at their two ends.
+
+        A path's slope at a snapshot is that of the chord between its two neighbours. A turn is
+        what that adds to the slope of steady motion along the interval's own chord.
+        """
+        around = (k[:, None] + torch.arange(-1, 3, device=k.device)).clamp(0, len(self._intervals))
+        before, start, end, after = self.points[self.chains[rows[:, None], around]].unbind(1)
+        chord, (a, b, c, d) = end - start, self._intervals[k, 2:].split(1, 1)
+        return start, chord, [c * (end - before) - a * chord, d * (after - start) - b * chord]
+
     @cached_property
     def _intervals(self) -> Tensor:
-        """Each interval's first reading and length, and the weights of its two end slopes."""
-        times, clock = self.frame.times, self.frame.clock
-        weights = self.frame.pace / (np.r_[times[1:], times[-1]] - np.r_[times[0], times[:-1]])
-        lengths = np.diff(clock)
-        table = np.stack([clock[:-1], lengths, lengths * weights[:-1], lengths * weights[1:]], 1)
+        """Each interval's first reading and length, then the four weights of ``_legs``."""
+        times, clock, pace = self.frame.times, self.frame.clock, self.frame.pace
+        wide = pace / (np.r_[times[1:], times[-1]] - np.r_[times[0], times[:-1]])
+        weights = pace[:-1] / np.diff(times), pace[1:] / np.diff(times), wide[:-1], wide[1:]
+        table = np.stack([clock[:-1], np.diff(clock), *(np.diff(clock) * w for w in weights)], 1)
         return torch.from_numpy(table).to(self.points)
+
+    @cached_property
+    def _trust(self) -> float:
+        """The share of the turns that chance in pairing sparse rows does not explain."""
+        if self.sparsity <= _SPARSE or len(self._intervals) == 1:
+            return 1.0
+        rows = torch.arange(min(len(self), _ROUTES_AT_ONCE), device=self.chains.device)
+        k = 1 + rows % (len(self._intervals) - 1)
+        start, _, (turn, _) = self._legs(rows, k)
+        # Each of a turn's three points is off by about the gap between neighbours.
+        a, c = self._intervals[k, 2], self._intervals[k, 4]
+        gain = (a.square() + c.square() + (c - a).square()).mean()
+        chance = self.sparsity * start.var(0).sum() * gain
+        return float((1 - chance / turn.square().sum(1).mean()).nan_to_num(0).clamp_min(0))
 
     def _bent(self, samples: Sequence[Tensor], rows: Sequence[Tensor]) -> Self:
         """Return the paths with their detours, if any interval has some."""

@@ -75,7 +75,7 @@ class OutputSearch(Policy):
         if not len(axes):
             if done == self.dim:
                 return None
-            count = self.settings["batch_size"] or 1 + self.dim // 10
+            count = self.batch_size
             axes, tries = np.arange(done, min(done + count, self.dim)), 0
             signs, done = rng.choice([-1, 1], len(axes)), done + len(axes)
         lengths = signs * frame[1, axes] * (_NOISY_PROBE if self.noisy else _PROBE)

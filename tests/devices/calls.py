@@ -92,7 +92,7 @@ DESCENT = training.GradientTrainer(2, 2)
 TRAINERS = (
     DESCENT,
     training.PaperTrainer(observations=4, iterations=2),
-    training.SurrogateTrainer(budget=4),
+    training.SurrogateTrainer(budget=4, outputs=False),
     training.MPCTrainer(DESCENT),
 )
 FIXED_STEPS = {
@@ -130,6 +130,7 @@ CALLS = {
         )
     },
     **{f"{type(one).__name__}, list bounds": partial(fit_list_bounds, one) for one in TRAINERS},
+    "SurrogateTrainer, outputs": partial(fit_list_bounds, training.SurrogateTrainer(budget=5)),
     **{
         f"fit, placed by {placed}": partial(fit_function, placed)
         for placed in ("lower", "upper", "start", "module")

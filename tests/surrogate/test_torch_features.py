@@ -127,9 +127,9 @@ def test_too_much_is_refused_before_any_work(call):
         call()
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_stored_surrogates_open(version):
-    """Each file holds both GPs, fitted to x² at 0, 0.5 and 1."""
+    """Each file holds both GPs, fitted to x² at 0, 0.5 and 1; the third also one of outputs."""
     stored = (Path(__file__).parent / f"surrogates_{version}.pickle").read_bytes()
     for model in pickle.loads(stored):
         assert model.predict([[0.0], [0.5], [1.0]]).tolist() == pytest.approx(

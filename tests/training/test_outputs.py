@@ -1,13 +1,21 @@
-"""Criteria that offer outputs give the same loss through them."""
+"""Criteria that offer outputs give the same loss through them, and the surrogate uses them."""
 
 from functools import partial
 
 import pytest
 import torch
 
-from kernode import losses
+from kernode import InputError, losses
 from kernode.meanfield import Grid
-from kernode.training import Matching, Regression
+from kernode.training import (
+    ControlSpace,
+    FlowObjective,
+    Matching,
+    ParticleFlow,
+    Regression,
+    SurrogateTrainer,
+    surrogate,
+)
 
 RANDOM = torch.Generator().manual_seed(0)
 GRID = Grid([-4.0], [4.0], [64])
@@ -67,3 +75,36 @@ def test_the_quantiles_of_a_shifted_density_all_differ_by_the_shift():
 )
 def test_other_distances_offer_no_outputs(criterion):
     assert criterion.composite() is None
+
+
+def recovery(criterion):
+    """A flow on a line, which the parameters (0.5, -0.3) take to its target."""
+    space = ControlSpace(1, w_bounds=(-2.0, 2.0), b_bounds=(-2.0, 2.0))
+    flow = ParticleFlow("tanh", steps=4, backend="torch")
+    x = torch.linspace(-1, 2, 12, dtype=torch.float64)[:, None]
+    target = flow.advance(space, x.new_tensor([[0.5, -0.3]]), x)[0]
+    return FlowObjective(space, flow, x, criterion(target))
+
+
+@pytest.mark.parametrize("criterion", [Regression, lambda target: Matching(target.flip(0), W2)])
+def test_the_trainer_models_outputs_by_itself_and_gains_by_it(criterion):
+    objective = recovery(criterion)
+    best = SurrogateTrainer(budget=12, target_loss=1e-12).fit(objective)
+    assert best.details["outputs"] and best.details["stop_reason"] == "target"
+    assert best.x.tolist() == pytest.approx([0.5, -0.3], abs=1e-5)
+    assert best.loss == pytest.approx(float(objective(best.x[None])), abs=1e-20)
+    assert SurrogateTrainer(budget=12, outputs=False).fit(objective).loss > 1e-8
+
+
+def test_the_trainer_models_the_loss_where_that_is_meant(monkeypatch):
+    objective, states = recovery(Regression), []
+    scalar = SurrogateTrainer(6, outputs=False)
+    whole = scalar.fit(objective, callback=lambda progress: states.append(progress.state))
+    resumed = SurrogateTrainer(6).fit(objective, state=states[0])
+    assert torch.equal(resumed.details["points"], whole.details["points"])
+    for options in ({"noise": 0.1}, {"use_gradients": True}):
+        assert not SurrogateTrainer(3, **options).fit(objective).details["outputs"]
+    monkeypatch.setattr(surrogate, "_MOST_RECORDED", 6 * 11)
+    assert torch.equal(SurrogateTrainer(6).fit(objective).x, whole.x)
+    with pytest.raises(InputError, match="offers no outputs"):
+        SurrogateTrainer(outputs=True).fit(lambda x: x.sum(-1), [0.0], [1.0])

@@ -145,7 +145,9 @@ class Search:
     @property
     def converged(self) -> bool:
         """Whether a descent has just ended in a local minimum. Asking on starts another."""
-        return self._proposal()[1]
+        # A descent that ends amid failures may only be stuck.
+        latest = self._now.values[-(len(self.box.width) + 2) :]
+        return self._proposal()[1] and bool(latest.isfinite().all())
 
     @property
     def state(self) -> dict[str, Any]:

@@ -13,13 +13,13 @@ from kernode.surrogate.output_step import Forecast, Region
 
 Array = np.ndarray
 _MOST_POINTS, _MOST_SEPARATED, _NOISE_DRAWS = 250, 30, 32
-# In radii: points beyond the first are left out, and beyond the second they explore nothing.
-_HORIZON, _SIGHT = 1e3, 20
+# In radii: points beyond the horizon are left out, and beyond sight they explore nothing.
+_HORIZON, _SIGHT, _WALL_SIGHT = 1e3, 20, 3
 
 
 def nearest_members(distances: Array, dim: int, radius: float, noisy: bool) -> Array:
     """Return the indices of the points that a model should hold; an unusable one is at infinity."""
-    size = min(3 * dim + 10, max(_MOST_POINTS, 2 * dim))
+    size = min(3 * dim + 10, max(_MOST_POINTS, dim + 100))
     size = max(size, min(4 * size, _MOST_POINTS)) if noisy else size
     size = min(size, max(dim + 2, int((distances <= _HORIZON * radius).sum())))
     return distances.argsort(kind="stable")[: min(size, int(np.isfinite(distances).sum()))]
@@ -82,14 +82,17 @@ class Neighbourhood:
 
     def _coverage(self, region: Region) -> tuple[Array, Array]:
         """Return how well points near the region's edge cover each direction, worst first."""
-        steps = self.offsets / region.radii
+        steps = np.vstack([self.offsets, self.failures]) / region.radii
         rows = steps / np.maximum(1, np.square(steps).sum(1))[:, None]
         sights, directions = np.linalg.eigh(rows.T @ rows)
         return sights, directions.T
 
     def may_hide(self, gain: float, region: Region) -> bool:
         """Return whether an unexplored direction may well offer more than ``gain``."""
-        if self._coverage(region)[0][0] >= _SIGHT**-2:
+        sight = self._coverage(region)[0][0]
+        if len(region.walls) and sight < _WALL_SIGHT**-2:
+            return True  # A wall's direction is a guess until there are points along it.
+        if sight >= _SIGHT**-2:
             return False
         covariance = self.model.slope_covariance() * region.radii * region.radii[:, None]
         deviation = math.sqrt(max(np.linalg.eigvalsh(covariance)[-1], 0))

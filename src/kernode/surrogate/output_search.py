@@ -11,12 +11,14 @@ from torch import Tensor
 from kernode.surrogate.design import Box
 from kernode.surrogate.neighbourhood import Neighbourhood, nearest_members
 from kernode.surrogate.outer import Outer
+from kernode.surrogate.output_step import linear_step
 from kernode.surrogate.policy import STALL, Policy, descent, far_points
 from kernode.surrogate.state import SearchState
 
 Array = np.ndarray
 # Lengths are in the frame's widths. Convergence is confirmed by points within the fine radius.
-_PROBE, _NOISY_PROBE, _FIRST_RADIUS = 0.03, 0.15, 0.2
+_PROBE, _NOISY_PROBE, _FIRST_RADIUS = 0.05, 0.15, 0.2
+_DRIFT, _MOST_DRIFTING = 0.04, 200
 _FINE_RADIUS, _LEAST_RADIUS = 1e-4, 1e-10
 # A loss that rises by this many times its size: a probe was too long; a point counts as failed.
 _TOO_LONG, _WALL = 1e3, 1e6
@@ -79,7 +81,9 @@ class OutputSearch(Policy):
             axes, tries = np.arange(done, min(done + count, self.dim)), 0
             signs, done = rng.choice([-1, 1], len(axes)), done + len(axes)
         lengths = signs * frame[1, axes] * (_NOISY_PROBE if self.noisy else _PROBE)
-        at, probes = points[centre, axes], np.tile(points[centre], (len(axes), 1))
+        probes, at = np.tile(points[centre], (len(axes), 1)), points[centre, axes]
+        if not tries and not self.noisy and 2 <= axes[0] <= _MOST_DRIFTING:
+            probes[:, : axes[0]] += self._drift(state, points, values, centre, frame[1, : axes[0]])
         inside = (self.lower[axes] <= at + lengths) & (at + lengths <= self.upper[axes])
         probes[np.arange(len(axes)), axes] += np.where(inside, lengths, -lengths)
         progress = {"first": len(values), "centre": centre, "axes": done, "tries": tries}
@@ -91,6 +95,23 @@ class OutputSearch(Policy):
             trial={"widenings": 0, **trial, **progress},
         )
 
+    def _drift(
+        self, state: SearchState, points: Array, values: Array, centre: int, widths: Array
+    ) -> Array:
+        """Return a short way downhill along the axes already probed, which have ``widths``.
+
+        A probe that also goes this way measures its slope nearer to the minimum, at no cost.
+        """
+        members = np.arange(state.origin, len(values))[-2 * len(widths) :]
+        members = members[values[members] - values[centre] <= _TOO_LONG * abs(values[centre])]
+        outputs = state.outputs.numpy()
+        offsets = (points[members] - points[centre])[:, : len(widths)] / widths
+        changes = outputs[members] - outputs[centre]
+        if not 0 < np.abs(changes).max(initial=0) < _VAST:
+            return 0 * widths
+        expansion = self.outer.expand(outputs[centre], changes, self.generator(len(values)))
+        return widths * linear_step(offsets, changes, expansion, _DRIFT)
+
     def _step(
         self, state: SearchState, points: Array, values: Array, centre: int
     ) -> tuple[SearchState, bool]:
@@ -101,7 +122,7 @@ class OutputSearch(Policy):
         better = (points[values < values[centre]] - points[centre]) / widths
         known = np.linalg.norm(better, axis=1).min(initial=np.inf) < _PROBE
         if known or radius < _LEAST_RADIUS * fineness or self.stalled(state, values[centre]):
-            return self._restart(state, points), True
+            return self._restart(state, points), not state.trial.get("walled")
         centre = self._trusted(state, values, centre)
         local = self._fit(state, points, values, centre, radius)
         if local is None:
@@ -110,6 +131,8 @@ class OutputSearch(Policy):
         region = local.region(radius, *limits)
         step, gain = local.forecast.best(region)
         length = float(np.linalg.norm(step))
+        # A descent that ends against failures has not shown that it found a minimum.
+        walled = bool((region.walls @ step > 0.99).any())
         # A slight gain at the region's edge says only that the region is small.
         slight = _ROUNDING if length > 0.99 and not missed else STALL / 10
         idle = gain <= slight * abs(local.level) or length * radius < _LEAST_RADIUS * fineness
@@ -129,7 +152,7 @@ class OutputSearch(Policy):
         if explore:
             steps = np.array(local.around(0 * step, 1.0, self.batch_size, region))
         elif idle:
-            return self._restart(state, points), True
+            return self._restart(state, points), not walled
         else:
             # The rest of a batch measures the slopes where the step leads.
             steps = np.array([step, *local.around(step, length / 5, self.batch_size - 1, region)])
@@ -142,6 +165,7 @@ class OutputSearch(Policy):
             "gain": 0.0 if explore else gain,
             "length": length,
             "noise": local.noise,
+            "walled": walled,
         }
         learned = torch.tensor(local.model.hyperparameters)
         return replace(

@@ -138,6 +138,13 @@ class Forecast:
         return steps[gains.argmax()], max(float(gains.max()), 0.0)
 
 
+def linear_step(offsets: Array, changes: Array, expansion: Expansion, radius: float) -> Array:
+    """Return the Gauss–Newton step ``(n,)`` of a plane through ``changes`` ``(N, m)``."""
+    slopes = np.linalg.pinv(offsets, 1e-8) @ changes
+    weighted = slopes * expansion.weights
+    return _in_ball(weighted @ weighted.T, slopes @ expansion.gradient, radius)
+
+
 def _in_box(hessian: Array, gradient: Array, start: Array, region: Region) -> Array:
     """Descend a quadratic from ``start`` within the ball, holding each bound that is met."""
     low, high, step = region.low, region.high, start.copy()
@@ -158,7 +165,8 @@ def _in_box(hessian: Array, gradient: Array, start: Array, region: Region) -> Ar
 
 def _in_ball(hessian: Array, gradient: Array, radius: float) -> Array:
     """Minimise a convex quadratic in a ball, by Newton's method on the secular equation."""
-    if not 0 < (unit := np.abs(gradient).max()) < math.inf:
+    unit = np.abs(gradient).max()
+    if not (0 < unit < math.inf and np.isfinite(hessian / unit).all()):
         return np.zeros_like(gradient)
     sizes, axes = np.linalg.eigh(hessian / unit)
     sizes, pulls = np.maximum(sizes, 1e-15 * sizes[-1] + 1e-100), gradient @ axes / unit

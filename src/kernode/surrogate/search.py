@@ -95,8 +95,6 @@ def minimize(
             f"state already holds {search.evaluations} evaluations, more than budget={budget}. "
             "Raise the budget."
         )
-    # A box with no free parameter holds one point.
-    stop_on_convergence = stop_on_convergence or not len(search.box.width)
     while not (reason := _stop_reason(search, budget, target, stop_on_convergence)):
         opening = not search.evaluations
         batch = search.ask()[: budget - search.evaluations]
@@ -116,7 +114,8 @@ def minimize(
 def _stop_reason(search: Search, budget: int, target: float, at_minimum: bool) -> str | None:
     if search.loss <= target and math.isfinite(search.loss):
         return "target"
-    if at_minimum and search.converged:
+    # A box with no free parameter holds one point.
+    if (at_minimum and search.converged) or (search.evaluations and not len(search.box.width)):
         return "converged"
     return "budget" if search.evaluations >= budget else None
 

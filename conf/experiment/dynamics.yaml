@@ -5,17 +5,19 @@ defaults:
 task: dynamics
 model:
   field: mlp
+  activation: auto
   correction: false
 data:
   step: null
   group: null
   time_unit: null
   hold: zero
+  saturation: true
   test_path: null
   history: null
 trainer:
   newton_steps: null
-  guesses: 3
+  guesses: 5
   rows: 4096
 
 # What null stands for. A line applies if its conditions hold, and the last such line wins.

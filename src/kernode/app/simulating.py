@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -33,7 +34,7 @@ def scored_history(run: Series, wanted: int) -> int:
 def courses(model: SystemModel, runs: Sequence[Series], histories: Sequence[int]) -> list[Course]:
     """Return the free run of each series after its history."""
     runs = [model.checked(run) for run in runs]
-    return list(map(Course, runs, model.free_runs(runs, histories), histories))
+    return list(map(partial(Course.of, model), runs, model.free_runs(runs, histories), histories))
 
 
 def scores(name: str, found: Sequence[Course]) -> dict[str, Any]:

@@ -24,10 +24,10 @@ def swing(angle: float, speed: float, torque: float) -> tuple[float, float]:
     return float(x[0]), float(x[1])
 
 
-def series_columns(name: str) -> dict[str, np.ndarray]:
+def series_columns(name: str, seed: int = 0) -> dict[str, np.ndarray]:
     """Return the columns ``time``, ``torque`` and ``angle`` of one of ``SERIES_TABLES``."""
     # RandomState, unlike Generator, promises the same stream in every version of NumPy.
-    random = np.random.RandomState(0)
+    random = np.random.RandomState(seed)
     if name == "pendulum":
         torque = np.repeat(random.uniform(-5, 5, _ROWS), random.randint(3, 25, _ROWS))[:_ROWS]
         state, angle = (0.0, 0.0), np.empty(_ROWS)

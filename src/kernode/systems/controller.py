@@ -173,7 +173,7 @@ class Controller:
         planned = (units.input_mean + self._plan[:-1] * units.input_scale).clamp(*self._bounds)
         self.planned = planned.where(fixed.isnan(), fixed)
         expected = problem.states(result.x)[self._track.nodes[1:], :count] + self._bias(state)
-        self.expected = mean + expected * scale
+        self.expected = units.measured(mean + expected * scale)
         return self.planned[0].clone()
 
     def _problem(
@@ -207,7 +207,8 @@ class Controller:
             len(outputs),
         )
         reads = identity[:count] + (identity[-count:] if self._sizes[2] else 0)
-        reads = reads * ~outputs.isnan()[:, None]
+        silent = outputs.isnan() | self._law.units.beyond(reads @ state, outputs)
+        reads = reads * ~silent[:, None]
         noise = torch.diag(self.model.seen.noise.clamp_min(_LEAST_NOISE).square())
         gain = torch.linalg.solve_ex(reads @ doubt @ reads.T + noise, reads @ doubt).result.T
         kept = identity - gain @ reads

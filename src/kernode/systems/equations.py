@@ -103,8 +103,8 @@ def _rates(field: Callable[..., Any], timing: str, t: Any, x: Tensor, u: Tensor)
     def call(t: Any, x: Tensor, u: Tensor) -> Tensor:
         return field(t, x, u) if u.shape[-1] else field(t, x)
 
-    if timing == "none":
-        return call(None, x, u)
+    if timing in ("none", "single"):
+        return call(None if timing == "none" else t, x, u)
     if timing == "vmap":
         return torch.vmap(call)(t, x[:, None], u[:, None])[:, 0]
     return torch.cat([call(*row) for row in zip(t, x[:, None], u[:, None], strict=True)])
@@ -122,14 +122,17 @@ def _timing(module: nn.Module, t: Tensor, x: Tensor, u: Tensor) -> str:
         Remedy("give the number of hidden states as {}", "extra_dims"),
     ]
     try:
-        alone = _rates(module, "loop", *(part.clone() for part in rows))
+        one = _rates(module, "single", t.clone(), x[None].clone(), u[None].clone())
+        fits = torch.is_tensor(one) and one.shape == (1, len(x))
+        alone = _rates(module, "loop", *(part.clone() for part in rows)) if fits else one
     except KernodeError:
         raise
     except Exception as error:  # The user's code may fail in any way.
         cause = f"{name} fails on {count}: {type(error).__name__}: {error}."
         raise InputError(cause, remedies=remedies) from error
-    if alone.shape != rows[1].shape:
-        raise InputError(f"{name} gives rates of another shape for {count}.", remedies=remedies)
+    if not fits:
+        kind = f"the shape {tuple(one.shape)}" if torch.is_tensor(one) else type(one).__name__
+        raise InputError(f"{name} returns {kind} for one row of {count}.", remedies=remedies)
     for timing in ("none", "vmap"):
         try:
             found = _rates(module, timing, *(part.clone() for part in rows))

@@ -102,6 +102,12 @@ class Fit:
         loss = float(problem(x[None]))
         return loss if math.isfinite(loss) else math.inf
 
+    @property
+    def mean_square(self) -> float:
+        """That loss without the weight decay."""
+        problem, x = self.solution
+        return sum(float(part.square().sum()) for part in problem.misfit(x)) / problem.count
+
     def problem(self, length: int, stiffness: float, frozen: bool = False) -> Shooting:
         windows, decay = Windows.of(self.tracks, self.law.units, length), self.decay
         stiff = self.weights.new_tensor(stiffness)
@@ -136,6 +142,7 @@ class Fit:
         """Return each output's errors in scaled units, in order and without its gaps."""
         outputs = torch.cat([track.outputs for track in self.tracks])
         errors = self.states[:, : outputs.shape[1]] - outputs
+        errors = errors.masked_fill(self.law.units.beyond(self.states, outputs), 0)
         return [column[~column.isnan()] for column in errors.T]
 
     def persistence(self) -> float:

@@ -1,5 +1,6 @@
 """What the data suggests before any fit: units, a time scale, hidden states and a linear law."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +12,7 @@ from kernode.systems.law import Units
 from kernode.systems.stepping import Track
 
 _MOST_LAGS = 16
+_FEWEST_LEVELS, _FEWEST_STUCK = 20, 8
 
 
 def typical_interval(runs: Sequence[Series]) -> float:
@@ -25,11 +27,33 @@ def mean_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:
     return mean, spread.where(spread > 1e-12 * mean.abs(), mean.abs().where(mean != 0, 1))
 
 
-def units_of(runs: Sequence[Series]) -> Units:
+def units_of(runs: Sequence[Series], saturation: bool) -> Units:
     """Return units in which the outputs, the inputs and the outputs' rates have a size near 1."""
     outputs = mean_and_spread(torch.cat([run.outputs for run in runs]))
     inputs = mean_and_spread(torch.cat([run.inputs for run in runs]))
-    return Units(*outputs, *inputs, _time_scale(runs, outputs[1]))
+    limits = [[-math.inf, math.inf]] * len(outputs[0])
+    if saturation:
+        columns = torch.cat([run.outputs for run in runs]).cpu().T
+        limits = [[-_ceiling(-column), _ceiling(column)] for column in columns]
+    floor, ceiling = outputs[0].new_tensor(limits).T
+    return Units(*outputs, *inputs, floor, ceiling, _time_scale(runs, outputs[1]))
+
+
+def _ceiling(values: Tensor) -> float:
+    """Return the greatest value if the series runs into it at speed and sticks, else infinity.
+
+    A smooth peak or a resting level also repeats once rounded, but it is reached by the least step.
+    """
+    values = values[~values.isnan()]
+    levels, counts = values.unique(return_counts=True)
+    if len(levels) < _FEWEST_LEVELS or counts[-1] < max(
+        _FEWEST_STUCK, 3 * int(counts[-4:-1].max())
+    ):
+        return math.inf
+    stuck = values == levels[-1]
+    arrivals = values.diff()[:-1][~stuck[:-2] & stuck[1:-1] & stuck[2:]]
+    abrupt = arrivals > max(4 * float(levels.diff().min()), 1e-3 * float(values.std()))
+    return float(levels[-1]) if int(abrupt.sum()) >= 2 else math.inf
 
 
 def with_hidden(units: Units, hidden: int) -> Units:

@@ -19,13 +19,34 @@ _NUDGE = 1e-5
 
 
 class Units(NamedTuple):
-    """What is 0 and what is 1 for each state and input, and the length of one unit of time."""
+    """What is 0 and what is 1 for each state and input, and the length of one unit of time.
+
+    ``floor`` and ``ceiling`` ``(p,)`` are where each output's sensor saturates, or infinite.
+    """
 
     state_mean: Tensor
     state_scale: Tensor
     input_mean: Tensor
     input_scale: Tensor
+    floor: Tensor
+    ceiling: Tensor
     time: float
+
+    def measured(self, states: Tensor) -> Tensor:
+        """Return what the sensors show of ``states`` ``(..., d)``, both in the data's units."""
+        outputs = states[..., : len(self.floor)]
+        return outputs.clamp(self.floor, self.ceiling).where(outputs.isfinite(), outputs)
+
+    def scaled_outputs(self, outputs: Tensor) -> Tensor:
+        """Scale ``outputs`` ``(..., p)``."""
+        count = len(self.floor)
+        return (outputs - self.state_mean[:count]) / self.state_scale[:count]
+
+    def beyond(self, states: Tensor, outputs: Tensor) -> Tensor:
+        """Return where scaled ``outputs`` are saturated and ``states`` lie past the limit."""
+        floor, ceiling = self.scaled_outputs(self.floor), self.scaled_outputs(self.ceiling)
+        states = states[..., : len(floor)]
+        return (states.minimum(outputs) >= ceiling) | (states.maximum(outputs) <= floor)
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from kernode.systems import greybox, guesses, networks
 from kernode.systems.fitting import Fit, Journal
 from kernode.systems.model import SystemModel
 from kernode.systems.newton import GaussNewton
+from kernode.systems.selection import Selection
 from kernode.systems.settings import Settings
 from kernode.systems.thinning import thinned
 from kernode.systems.uncertainty import parameter_report
@@ -90,17 +91,18 @@ def learn(
 def _fitted(
     runs: list[Series], field: nn.Module | None, settings: Settings, journal: Journal
 ) -> tuple[Fit, dict[str, Any]]:
-    units, report = guesses.units_of(runs), dict[str, Any]()
+    units, report = guesses.units_of(runs, settings.saturation), dict[str, Any]()
     # Adam takes a batch of windows from the whole record.
     batches = not settings.newton_steps and getattr(settings.trainer, "batch_size", None)
     searched = runs if batches else thinned(runs, units, settings.rows, settings.hold)
     if field is None:
-        fit, report = networks.NetworkSearch(settings, journal, units).run(searched)
+        fit, report = Selection(searched, units, settings, journal).best()
     elif isinstance(field, nn.Module):
         own = deepcopy(field).to(runs[0].times).eval()
         fit = greybox.Calibration(settings, journal, units, own).run(searched)
         if settings.correction:
-            fit = _corrected(fit, settings, journal)
+            fit = networks.with_correction(fit, settings, derive_seed(journal.seed, 1))
+            fit = networks.refined(fit, journal, settings.newton_steps or 0)
     else:
         raise InputError(f"field must be an instance of nn.Module, not {field!r}.")
     if settings.newton_steps and sum(map(len, searched)) < sum(map(len, runs)):
@@ -116,22 +118,14 @@ def _fitted(
     return fit.after(journal, trainer, replace(problem, law=fit.law)), report
 
 
-def _corrected(fit: Fit, settings: Settings, journal: Journal) -> Fit:
-    network = networks.new_network(settings, fit.law.units, derive_seed(journal.seed, 1), False)
-    law = replace(fit.law, network=network)
-    fit = replace(fit, law=law, decay=networks.first_decay(law), solved=None)
-    return networks.refined(
-        fit, journal, settings, networks.STAGES if settings.newton_steps else ()
-    )
-
-
 def _on_more_rows(fit: Fit, runs: list[Series], settings: Settings, journal: Journal) -> Fit:
     if fit.loss == math.inf:
         return fit
     more = thinned(runs, fit.law.units, _LAST_STAGE * settings.rows, settings.hold)
     last, fit = fit.solution[0], fit.on(more, journal)
     trainer = GaussNewton(max(1, (settings.newton_steps or 0) // 2), 1e-4)
-    return fit.after(journal, trainer, fit.problem(len(last.windows.nodes), float(last.stiffness)))
+    problem = fit.problem(len(last.windows.nodes), float(last.stiffness), last.frozen)
+    return fit.after(journal, trainer, problem)
 
 
 def _usable(runs: list[Series], hold: str) -> list[Series]:

@@ -123,7 +123,7 @@ class SystemModel(nn.Module):
                 their smoothed values.
         """
         count = self.history_of(series) if history is None else history
-        return self.free_runs([series], [count])[0][:, : len(self.outputs)]
+        return self.units.measured(self.free_runs([series], [count])[0])
 
     def history_of(self, series: Series) -> int:
         """Return the number of leading complete rows; if none, of those that have any output."""

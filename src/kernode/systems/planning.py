@@ -191,11 +191,13 @@ def plan(
     planned = (units.input_mean + problem.inputs(x) * units.input_scale).clamp(least, most)
     inputs = torch.cat([series.inputs[:history], planned[1:]])
     inputs = inputs.where(series.inputs.isnan(), series.inputs)
-    outputs = torch.cat([past, units.state_mean + states[1:] * units.state_scale])[:, :count]
+    outputs = units.measured(torch.cat([past, units.state_mean + states[1:] * units.state_scale]))
     strange = unfamiliar(model, states[1:], inputs[history:])
     strange = torch.cat([strange.new_zeros(history), strange])
     miss = outputs - wishes
     missed = miss.abs() > tolerance * units.state_scale[:count]
+    past_limits = (wishes - units.measured(wishes)).abs() > tolerance * units.state_scale[:count]
+    reachable = reachable and not bool(past_limits.any())
     return InputPlan(inputs, outputs, miss, missed, reachable, strange, history)
 
 

@@ -26,16 +26,19 @@ class Settings:
         extra_dims: The states beyond the outputs. A network's are chosen on validation rows.
         width: The units in each hidden layer of the network.
         depth: Its hidden layers; 0 gives a linear state-space model.
-        activation: Its activation.
+        activation: Its activation; by default ``tanh`` or ``relu``, whichever validates better.
         correction: Whether to add a network to your equations.
         hold: ``zero`` keeps an input until the next row; ``linear`` interpolates.
         method: A fixed-step Runge–Kutta method.
         steps: Its steps in the usual time between two rows.
         scale: ``False`` sums the outputs' squared errors in the data's units.
+        saturation: Whether to take an output that runs into its greatest or least value, and
+            sticks there, for a sensor at its limit. The state may then go beyond.
         newton_steps: The most Gauss–Newton steps in each stage; 0 leaves all to ``trainer``. By
             default 25, or Adam in their place beyond 1,000 parameters.
         guesses: The first guesses to try.
-        validation_fraction: The share of later rows, or of runs, that chooses among networks.
+        validation_fraction: The share of the rows in each block that is left out in turn, to
+            choose among networks. With 0, the training error and the parameters spent choose.
         rows: The most rows that a Gauss–Newton step reads.
         trainer: Any ``Trainer``, to run last.
         radius: How far a ``SurrogateTrainer`` may move a parameter that has no bounds; by default
@@ -45,14 +48,15 @@ class Settings:
     extra_dims: int | None = None
     width: int | None = None
     depth: int = 1
-    activation: str | Activation = "tanh"
+    activation: str | Activation | None = None
     correction: bool = False
     hold: str = "zero"
     method: str = "rk4"
     steps: int | None = None
     scale: bool = True
+    saturation: bool = True
     newton_steps: int | None = None
-    guesses: int = 3
+    guesses: int = 5
     validation_fraction: float = 0.25
     rows: int = 4096
     trainer: Trainer | None = None

@@ -128,7 +128,7 @@ class Shooting(LeastSquares):
         errors = (course[:-1, :, : len(self.weights)] - windows.outputs) * self.weights
         following = self._firsts(x).roll(-1, 0)[windows.numbers]
         jumps = (course[-1] - following) * self.stiffness
-        return errors.where(windows.known, 0), jumps.where(windows.linked[:, None], 0)
+        return errors.where(self._telling(course), 0), jumps.where(windows.linked[:, None], 0)
 
     def residuals(self, x: Tensor) -> Tensor:
         """Return the terms whose squares sum to the loss of one vector."""
@@ -199,7 +199,9 @@ class Shooting(LeastSquares):
         rows = carried.unbind()
         for step, by_state in enumerate(found.state.unflatten(0, shape)):
             rows[step + 1].baddbmm_(by_state, rows[step])
-        errors = carried[:-1, :, : len(self.weights)] * (windows.known * self.weights)[..., None]
+        errors = (
+            carried[:-1, :, : len(self.weights)] * (self._telling(course) * self.weights)[..., None]
+        )
         return errors, carried[-1] * self._links()[..., None]
 
     def quadratic(self, x: Tensor) -> Quadratic:
@@ -230,6 +232,9 @@ class Shooting(LeastSquares):
 
     def _outputs(self, x: Tensor) -> Tensor:
         return torch.stack([self.residuals(row) for row in x])
+
+    def _telling(self, course: Tensor) -> Tensor:
+        return self.windows.known & ~self.law.units.beyond(course[:-1], self.windows.outputs)
 
     def _links(self) -> Tensor:
         return (self.stiffness * self.windows.linked[:, None]).expand(-1, self.law.dim)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from kernode.data.series import Series
-from kernode.dynamics import NeuralODE, Signal
+from kernode.dynamics.description import fused_windows
 from kernode.dynamics.runge_kutta import advanced, tableau, weighted
 from kernode.errors import LimitError, Remedy
 from kernode.systems.law import Law, Units
@@ -17,8 +17,6 @@ MOST_STEPS = 2 * 10**6
 _SLACK = 1.05
 # Equations that jump at a sample's time are read on the step's own side of it.
 _INSIDE = 1e-9
-# One call of a kernel takes as long as this many steps in torch.
-_CALL_IN_STEPS = 3
 
 
 class Steps(NamedTuple):
@@ -111,19 +109,19 @@ class Scheme:
         nodes, rows = whole.cumsum(0) - whole, torch.repeat_interleave(whole)
         within = torch.arange(len(rows), device=rows.device) - nodes[rows]
         shares = torch.stack([within, within + 1], 1) / counts[rows, None]
-        measured = series.outputs.shape[1]
-        outputs = series.outputs.new_full((len(rows), measured), torch.nan)
-        outputs[nodes] = (series.outputs - units.state_mean[:measured]) / units.state_scale[
-            :measured
-        ]
+        outputs = series.outputs.new_full((len(rows), len(units.floor)), torch.nan)
+        outputs[nodes] = units.scaled_outputs(series.outputs)
         inputs = (series.inputs - units.input_mean) / units.input_scale
         times = series.times[rows] + gaps[rows] * shares[:, 0]
         return Track(times, outputs, inputs, nodes, rows, shares * (self.hold == "linear"))
 
     def march(self, law: Law, z: Tensor, steps: Steps) -> Tensor:
         """Return the states ``(T + 1, M, d)`` from ``z`` ``(M, d)`` on."""
-        if law.equations is None and (fused := self._fused(law, z, steps)) is not None:
-            return fused
+        if law.equations is None:
+            last = steps.last if self.hold == "linear" else None
+            fused = fused_windows(law.network, self.method, z, steps.sizes, steps.first, last)
+            if fused is not None:
+                return fused
         weights, states = tableau(self.method).weights, [z]
         times, inputs = self._stage_reads(law, steps)
         for size, t, v in zip(
@@ -153,41 +151,6 @@ class Scheme:
         last = (moved[..., dim:] * z.new_tensor([0, *method.nodes])[:, None, None, None]).sum(0)
         by_parameter = pull(torch.stack(by_rate)) if parameters else total[..., :0]
         return Slopes(identity + total[..., :dim], total[..., dim:] - last, last, by_parameter)
-
-    def _fused(self, law: Law, z: Tensor, steps: Steps) -> Tensor | None:
-        """March a network by ``NeuralODE``, which has kernels but one clock for all its rows."""
-        counts, size = (steps.sizes > 0).sum(0), float(steps.sizes.max())
-        if not z.is_cpu or (length := int(counts.max())) < 2:
-            return None
-        # Timestamps round at about this share of a step.
-        if bool(((steps.sizes == 0) | (steps.sizes > (1 - 1e-7) * size)).all()):
-            states = self._flow(law, z, steps, length, size * length)
-        elif _CALL_IN_STEPS * len(z) < length:
-            parts = []
-            for row, count in enumerate(counts.tolist()):
-                own = Steps(*(part[:count, row : row + 1] for part in steps))
-                found = self._flow(law, z[row : row + 1], own, count) if count else z[None, [row]]
-                parts.append(torch.cat([found, found[-1:].expand(length - count, -1, -1)]))
-            states = torch.cat(parts, 1)
-        else:
-            return None
-        reached = torch.arange(len(steps.sizes) + 1)[:, None].minimum(counts)
-        return states[reached, torch.arange(len(z))]
-
-    def _flow(self, law: Law, z: Tensor, steps: Steps, count: int, end: float = 0.0) -> Tensor:
-        """Take ``count`` equal steps to ``end``, or without one the steps of the only row."""
-        assert law.network is not None
-        if end:
-            times = torch.linspace(0, end, count + 1, dtype=z.dtype)
-            model = NeuralODE(law.network, end, method=self.method, steps=count)
-        else:
-            times = torch.cat([z.new_zeros(1), steps.sizes[:, 0].cumsum(0)])
-            model = NeuralODE(
-                law.network, float(times[-1]), method=self.method, steps=1, knots=times
-            )
-        values = torch.cat([steps.first[:count], steps.last[count - 1 : count]])
-        inputs = Signal(times, values, self.hold) if values.shape[-1] else None
-        return model.trajectory(z, None if end else times, inputs).states
 
     def _stage_reads(self, law: Law, steps: Steps) -> tuple[Tensor, Tensor]:
         """Return the times and the inputs that each stage reads, stacked."""

@@ -39,6 +39,7 @@ class DataKeys(OwnKeys, section="data"):
     group: str | None = key()
     time_unit: str | None = key(among=tuple(TIME_UNITS))
     hold: str = key(among=HOLDS)
+    saturation: bool = key()
     test_path: str | None = key()
     history: int | None = key(POSITIVE, most=CAP)
 
@@ -99,6 +100,7 @@ def execute(run: Run) -> dict[str, Any]:
     shown = {name.title(): (courses, linear.get(name, [])) for name, courses in ours.items()}
     run.figure("simulation", draw_simulation, shown)
     run.figure("phase_portrait", draw_phase_portrait, model, ours)
+    _note_saturation(model)
     _judge(model, figures)
     return figures | {
         "states": model.dim,
@@ -151,11 +153,13 @@ def _own_field(run: Run, first: Series) -> nn.Module | None:
 def _settings(run: Run, train: Sequence[Series], field: nn.Module | None) -> Settings:
     config, model, own = run.config, run.config.model, TrainerKeys.of(run.config)
     defaults.fill_plain(config, "trainer.newton_steps", "trainer.validation_fraction")
+    name = model.activation
     settings = Settings(
         extra_dims=model.extra_dims,
         width=model.width,
         depth=1 if model.depth is None else model.depth,
-        activation=components.activation(model.activation, run.device),
+        activation=None if name == "auto" else components.activation(name, run.device),
+        saturation=DataKeys.of(config).saturation,
         correction=ModelKeys.of(config).correction,
         hold=DataKeys.of(config).hold,
         method="euler" if model.name == "resnet" else model.method,
@@ -188,7 +192,7 @@ def _linear_model(run: Run, train: Sequence[Series], settings: Settings) -> Syst
     # A brief run, made to try a command out, gets a brief baseline.
     steps = min(settings.newton_steps or 10, 10)
     try:
-        return learn(train, depth=0, newton_steps=steps, seed=run.config.seed, **shared)
+        return learn(train, depth=0, newton_steps=steps, saturation=False, **shared)
     except DivergenceError:
         return None
 
@@ -217,7 +221,9 @@ def _simulated(
         return {}
     if len(firsts := model.report.get("initial_states", ())) == len(train):
         pairs = zip(map(model.checked, train), firsts, strict=True)
-        own = [Course(one, model.simulate(x, one.times, one.inputs), 0) for one, x in pairs]
+        own = [
+            Course.of(model, one, model.simulate(x, one.times, one.inputs), 0) for one, x in pairs
+        ]
     else:
         usual = _EARLIER * simulating.usual_history(model)
         histories = [simulating.scored_history(one, usual) for one in train]
@@ -225,6 +231,17 @@ def _simulated(
     if not tested:
         return {"train": own}
     return {"train": own, "test": simulating.courses(model, *zip(*tested, strict=True))}
+
+
+def _note_saturation(model: SystemModel) -> None:
+    for limits in (model.units.floor, model.units.ceiling):
+        for name, limit in zip(model.outputs, limits.tolist(), strict=True):
+            if math.isfinite(limit):
+                log.info(
+                    "Note: %s sticks at %.6g, which is taken for its sensor's limit. "
+                    "data.saturation=false turns that off.",
+                    *(name, limit),
+                )
 
 
 def _judge(model: SystemModel, figures: dict[str, Any]) -> None:

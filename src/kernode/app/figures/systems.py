@@ -16,15 +16,16 @@ _MEASURED, _SIMULATED, _INPUT, _WISH = "0.25", "tab:blue", "tab:green", "tab:red
 
 
 class Course(NamedTuple):
-    """A series, the states ``(T, d)`` simulated for it, and its number of rows of history."""
+    """A series, its simulated states ``(T, d)`` and outputs, and its number of rows of history."""
 
     series: Series
     states: Tensor
+    outputs: Tensor
     history: int
 
-    @property
-    def outputs(self) -> Tensor:
-        return self.states[:, : len(self.series.output_names)]
+    @classmethod
+    def of(cls, model: SystemModel, series: Series, states: Tensor, history: int) -> "Course":
+        return cls(series, states, model.units.measured(states), history)
 
     def errors(self) -> Tensor:
         """Return those after the history: NaN where nothing was measured, infinite if diverged."""

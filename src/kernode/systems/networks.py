@@ -108,7 +108,9 @@ def _new_network(settings: Settings, units: Units, seed: int, linear: bool) -> M
     sizes = {"dim": len(units.state_mean), "inputs": len(units.input_mean)}
     shape = {"width": settings.width, "depth": settings.depth, "linear": linear}
     activation = settings.activation or "tanh"
-    network = cast(MLPField, construct(MLPField, {**sizes, **shape, "activation": activation}, seed))
+    network = cast(
+        MLPField, construct(MLPField, {**sizes, **shape, "activation": activation}, seed)
+    )
     for layer in _layers(network)[:-1]:
         layer.weight.mul_(1.5)
         layer.bias.mul_(2)

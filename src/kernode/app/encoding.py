@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kernode.app import defaults, fields, sizes
+from kernode.app import branching, defaults, fields, sizes
 from kernode.app.schema import Config, keys
 from kernode.app.summary import some
 from kernode.data import Scaler, constant_columns
@@ -17,21 +17,27 @@ from kernode.training.readout import least_squares
 
 log = logging.getLogger(__name__)
 KEYS = keys("model", "extra_dims max_dims") | {"data.scale"}
+_FARTHEST = 5.0
 
 
 @dataclass(frozen=True)
 class Encoder:
-    """The map ``x ↦ scaler(x) @ lift`` from ``(M, columns)`` to ``(M, d)``."""
+    """The map ``x ↦ scaler(x) @ lift`` from ``(M, columns)`` to ``(M, d)``.
+
+    The state of branches has ``branch_dims`` more coordinates, which they add themselves.
+    """
 
     scaler: Scaler
     lift: Tensor
+    branch_dims: int = 0
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.scaler(x) @ self.lift
 
     def parts(self) -> dict[str, Any]:
         """Return the arguments that make a ``Predictor`` encode as this does."""
-        return {"mean": self.scaler.mean, "scale": self.scaler.scale, "lift": self.lift}
+        lift = torch.nn.functional.pad(self.lift, (0, self.branch_dims))
+        return {"mean": self.scaler.mean, "scale": self.scaler.scale, "lift": lift}
 
 
 def fit_scaler(values: Tensor, enabled: bool) -> Scaler:
@@ -49,6 +55,8 @@ def fit_encoder(config: Config, names: Sequence[str], x: Tensor, y: Tensor) -> E
     if config.model.field != "layer" and not fields.takes(config, "dim"):
         # A class that is not told the state's width was written for the table's.
         defaults.fill(config, {"model.extra_dims": 0, "model.max_dims": len(names)})
+    if branched := branching.settle(config, len(x)):
+        defaults.fill(config, {"model.extra_dims": branching.extra_dims(config, *y.shape)})
     defaults.fill_plain(config, "model.max_dims", "model.extra_dims")
     constant = constant_columns(x)
     if len(constant) == len(names):
@@ -61,12 +69,18 @@ def fit_encoder(config: Config, names: Sequence[str], x: Tensor, y: Tensor) -> E
     scaler = fit_scaler(x, config.data.scale)
     varying = [index for index in range(len(names)) if index not in constant]
     lift = torch.eye(len(names)).to(x)[:, varying]
+    if branched:
+        # Standardised, a rare category or a pixel that is nearly always blank would dwarf the rest.
+        lift = lift / (scaler(x).abs().amax(0)[varying] / _FARTHEST).clamp_min(1)
     if len(varying) > (largest := config.model.max_dims or len(varying)):
         lift = lift @ informative_directions(scaler(x) @ lift, y, largest)
         log.info(
             "Projected %d inputs onto %d directions (model.max_dims).", len(varying), lift.shape[1]
         )
     extra = config.model.extra_dims or 0
+    if branched:
+        sizes.check_rows(config, len(x), lift.shape[1], "model.max_dims")
+        return Encoder(scaler, lift, extra)
     dim = lift.shape[1] + extra
     sizes.check_rows(config, len(x), dim, "model.extra_dims", "model.max_dims")
     if config.model.field == "layer":

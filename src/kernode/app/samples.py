@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from kernode.app import defaults, sizes, tables
@@ -19,6 +20,7 @@ from kernode.training.features import MOST_LEVELS, Column, Features
 
 log = logging.getLogger(__name__)
 KEYS = tables.TABLE_KEYS | keys("data", "exclude categories text gaps row_numbers test_fraction")
+ROWS_AT_ONCE = 16_384
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,12 @@ def for_columns(model: Predictor, features: Features) -> Predictor:
     names = [column.name for column in features.columns]
     parts = dict(model.named_buffers(recurse=False))
     return Predictor(model.flow, names, model.outputs, model.classes, **parts, features=features)
+
+
+@torch.no_grad()
+def predictions(model: Predictor, x: Tensor) -> Tensor:
+    """Apply the model a few rows at a time, since its state may be far wider than the table."""
+    return torch.cat([model(rows) for rows in x.split(ROWS_AT_ONCE)])
 
 
 def lost_classes(rows: Rows, labels: Sequence[str | None]) -> list[str]:

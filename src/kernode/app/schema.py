@@ -122,6 +122,7 @@ class ModelConfig:
     w_bounds: list[float] | None = key(BOUNDS)
     b_bounds: list[float] | None = key(BOUNDS)
     extra_dims: int | None = key(NOT_NEGATIVE, most=10**4)
+    branches: int | None = key(NOT_NEGATIVE, most=100)
     max_dims: int | None = key(POSITIVE, most=CAP)
     readout: str = key(default="auto", among=("auto", "linear", "none"))
     ridge: float | None = key(POSITIVE)
@@ -182,6 +183,7 @@ class TrainerConfig:
     start: list[float] | None = None
     grid_points: int = key(POSITIVE, default=26, most=CAP)
     noise: float | None = key(NOT_NEGATIVE)
+    sparsity: float | None = key(NOT_NEGATIVE)
     batch_size: int | None = key(POSITIVE, most=CAP)
     auto: Any = None
 

@@ -47,6 +47,7 @@ class GradientTrainer(Trainer):
             objective is no ``FlowObjective``.
         validation: An objective on held-out data. The best point is then the one that it prefers.
         patience: With ``validation``, each optimiser stops after this many steps without a gain.
+        sparsity: The factor on the penalty ``Σ|x|``, which leaves few parameters large.
 
     Example:
         >>> bowl = lambda x: (x - 2).square().sum(-1)
@@ -61,11 +62,12 @@ class GradientTrainer(Trainer):
     energy_weight: float = 0.0
     validation: Objective | None = None
     patience: int = 100
+    sparsity: float = 0.0
 
     def __post_init__(self) -> None:
         check_counts(self, 0, MAX_STEPS, "adam_steps", "lbfgs_steps")
         check_counts(self, 1, MAX_COUNT, "batch_size")
-        check_at_least(0, energy_weight=self.energy_weight)
+        check_at_least(0, energy_weight=self.energy_weight, sparsity=self.sparsity)
         check_at_least(1, patience=self.patience)
         check_positive(learning_rate=self.learning_rate)
         if not self.adam_steps + self.lbfgs_steps:
@@ -241,8 +243,9 @@ class _Descent:
         return float(loss.detach()), float(agreed(total.detach())), agreed(slope)
 
     def _penalty(self, x: Tensor) -> Tensor | float:
-        weight = self.trainer.energy_weight
-        return weight * self.job.problem.energy(x) if weight else 0.0
+        trainer, problem = self.trainer, self.job.problem
+        terms = (trainer.energy_weight, problem.energy), (trainer.sparsity, problem.magnitude)
+        return sum(weight * penalty(x) for weight, penalty in terms if weight)
 
     def _observe(self, x: Tensor, loss: float) -> dict[str, float]:
         """Keep ``x`` if it is the best so far, and return its metrics."""

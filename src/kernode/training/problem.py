@@ -64,6 +64,10 @@ class Problem(ABC):
         """Return what a penalty on the size of ``x`` ``(n,)`` multiplies."""
         return x.square().sum(-1)
 
+    def magnitude(self, x: Tensor) -> Tensor:
+        """Return what a penalty for sparsity multiplies."""
+        return x.abs().sum(-1)
+
     def control(self, x: Tensor) -> PiecewiseControl | None:
         """Return the control that ``x`` ``(n,)`` stands for, if any."""
         return None

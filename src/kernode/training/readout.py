@@ -28,15 +28,25 @@ def leading_coordinates(dim: int, outputs: int, like: Tensor) -> Readout:
     return Readout(torch.eye(dim, outputs).to(like), like.new_zeros(1, outputs))
 
 
-def least_squares(features: Tensor, targets: Tensor, ridge: float) -> Readout:
-    """Fit ``targets`` ``(M, k)`` to ``features`` ``(*batch, M, d)`` by ridge regression."""
+def least_squares(
+    features: Tensor, targets: Tensor, ridge: float, used: Tensor | None = None
+) -> Readout:
+    """Fit ``targets`` ``(M, k)`` to ``features`` ``(*batch, M, d)`` by ridge regression.
+
+    ``used`` ``(*batch, M)`` is one for the rows to fit, and zero for the others.
+    """
     features, targets = _alike(features, targets)
-    centre = features.mean(-2, keepdim=True)
-    centred, count = features - centre, features.shape[-2]
-    offset = targets.mean(-2, keepdim=True)
     with without_autocast(features.device):
-        covariance, right = centred.mT @ centred / count, centred.mT @ (targets - offset) / count
-        weight = _solve(covariance, right, ridge)
+        if used is None:
+            centre, offset = features.mean(-2, keepdim=True), targets.mean(-2, keepdim=True)
+            centred = features - centre
+            kept, count = centred.mT, features.shape[-2]
+        else:
+            shares = (used / used.sum(-1, keepdim=True).clamp_min(1)).to(features)[..., None, :]
+            centre, offset = shares @ features, shares @ targets
+            centred = features - centre
+            kept, count = centred.mT * shares, 1
+        weight = _solve(kept @ centred / count, kept @ (targets - offset) / count, ridge)
         return Readout(weight, offset - centre @ weight)
 
 

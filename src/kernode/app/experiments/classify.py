@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kernode.app import components, encoding, fitting, flows, samples, sizes, tables
+from kernode.app import branching, components, encoding, fitting, flows, samples, sizes, tables
 from kernode.app.figures.supervised import draw_confusion, draw_regions, draw_trajectories
 from kernode.app.run import Run
 from kernode.app.schema import Config
@@ -25,7 +25,7 @@ MOST_CLASSES = 1000
 
 def reads(config: Config) -> set[str]:
     own = {"dtype", "data.label", "model.ridge"}
-    return own | samples.KEYS | encoding.KEYS | fitting.reads(config)
+    return own | samples.KEYS | encoding.KEYS | branching.keys(config) | fitting.reads(config)
 
 
 def execute(run: Run) -> dict[str, Any]:
@@ -50,22 +50,12 @@ def execute(run: Run) -> dict[str, Any]:
     members = torch.nn.functional.one_hot(labels[train], len(classes)).to(x)
     encoder = encoding.fit_encoder(config, features.names, x[train], members)
     initial = encoder(x[train]).to(run.dtype)
-    sizes.check_paths(config, initial[:100].numel())
-    criterion = Classification(labels[train], len(classes), config.model.ridge or 0.0)
-    space, particles = flows.space(run, initial), flows.particle_flow(run)
-    objective = FlowObjective(space, particles, initial, criterion)
-    if config.model.name == "meanfield":
-        flow = flows.density_flow(run, initial)
-        densities = [density_from_samples(flow.grid, initial[member > 0]) for member in members.mT]
-        objective = FlowObjective(
-            space, flow, torch.stack(densities), replace(criterion, grid=flow.grid)
-        )
-    result, figures = fitting.fit(run, objective, extra_dims=config.model.extra_dims or 0)
+    if encoder.branch_dims:
+        mover, readout, figures = branching.fit(run, initial, members, ell=None)
+    else:
+        mover, readout, figures = _fit_full(run, initial, labels[train], members)
 
     with torch.no_grad():
-        # New rows are particles, so the saved read-out is fitted to particles too.
-        mover = particles.model(space, result.x)
-        figures["readout"], readout = _best_readout(criterion, mover(initial))
         model = Predictor(
             mover,
             features.names,
@@ -76,7 +66,7 @@ def execute(run: Run) -> dict[str, Any]:
             **encoder.parts(),
         )
         save(samples.for_columns(model, features), run.folder / "model.pt", reading=table.options)
-        predicted = model(x).argmax(1)
+        predicted = samples.predictions(model, x).argmax(1)
         shown, rows = ("test", test) if len(test) else ("train", train)
         pairs = labels[rows] * len(classes) + predicted[rows]
         confusion = pairs.bincount(minlength=len(classes) ** 2).view(len(classes), -1)
@@ -91,6 +81,26 @@ def execute(run: Run) -> dict[str, Any]:
     warn_if_worse(f"the {shown} error rate", missed, "the commonest class", guessed, advice)
     figures.update(chosen.results(features), lost_classes=lost)
     return {**figures, "classes": classes, "confusion": confusion}
+
+
+def _fit_full(run: Run, initial: Tensor, labels: Tensor, members: Tensor) -> branching.Fitted:
+    config = run.config
+    sizes.check_paths(config, initial[:100].numel())
+    criterion = Classification(labels, members.shape[1], config.model.ridge or 0.0)
+    space, particles = flows.space(run, initial), flows.particle_flow(run)
+    objective = FlowObjective(space, particles, initial, criterion)
+    if config.model.name == "meanfield":
+        flow = flows.density_flow(run, initial)
+        densities = [density_from_samples(flow.grid, initial[member > 0]) for member in members.mT]
+        objective = FlowObjective(
+            space, flow, torch.stack(densities), replace(criterion, grid=flow.grid)
+        )
+    result, figures = fitting.fit(run, objective, extra_dims=config.model.extra_dims or 0)
+    with torch.no_grad():
+        # New rows are particles, so the saved read-out is fitted to particles too.
+        mover = particles.model(space, result.x)
+        figures["readout"], readout = _best_readout(criterion, mover(initial))
+    return mover, readout, figures
 
 
 def _best_readout(criterion: Classification, final: Tensor) -> tuple[str, Readout]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from kernode.app import catalogue, components, fields, recall, tables
+from kernode.app import catalogue, components, fields, recall, samples, tables
 from kernode.app.predictions import input_columns, write_predictions
 from kernode.app.run import Run
 from kernode.app.schema import Config, DataConfig
@@ -22,7 +22,6 @@ from kernode.training import Predictor, load
 from kernode.training.features import UNSEEN
 
 log = logging.getLogger(__name__)
-_ROWS_AT_ONCE = 65_536
 
 
 class Kind(NamedTuple):
@@ -67,9 +66,8 @@ def execute(run: Run) -> dict[str, Any]:
             return recall.as_in_training(config.data, model, partial(kind.apply, run, model))
     table, columns, x = recall.as_in_training(config.data, model, lambda: _read(config.data, model))
     x, missing, counts = _settle_gaps(config.data, table, model, columns, x)
-    with torch.no_grad():
-        outputs = x.new_full((len(x), len(model.classes or model.outputs)), torch.nan)
-        outputs[~missing] = torch.cat([model(rows) for rows in x[~missing].split(_ROWS_AT_ONCE)])
+    outputs = x.new_full((len(x), len(model.classes or model.outputs)), torch.nan)
+    outputs[~missing] = samples.predictions(model, x[~missing])
     names = [f"predicted_{output}" for output in model.outputs]
     written = write_predictions(run, table, names, outputs, missing, model.classes)
     return written | counts | _scores(table, model, outputs, columns)

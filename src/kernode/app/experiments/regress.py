@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kernode.app import components, encoding, fitting, flows, samples, tables
+from kernode.app import branching, components, encoding, fitting, flows, samples, tables
 from kernode.app.figures.supervised import draw_fit
 from kernode.app.run import Run
 from kernode.app.schema import Config
 from kernode.app.verdicts import root_mean_square, warn_if_worse
 from kernode.data import constant_columns, split_rows
 from kernode.errors import InputError
+from kernode.losses.pointwise import Ell
 from kernode.training import FlowObjective, Predictor, Regression, save
 from kernode.training.readout import least_squares
 
@@ -21,7 +22,7 @@ log = logging.getLogger(__name__)
 
 def reads(config: Config) -> set[str]:
     own = {"dtype", "data.targets", "model.ridge", "model.readout"}
-    return own | samples.KEYS | encoding.KEYS | fitting.reads(config)
+    return own | samples.KEYS | encoding.KEYS | branching.keys(config) | fitting.reads(config)
 
 
 def execute(run: Run) -> dict[str, Any]:
@@ -48,17 +49,14 @@ def execute(run: Run) -> dict[str, Any]:
     goal = scaler(y[train])
     encoder = encoding.fit_encoder(config, features.names, x[train], goal)
     initial = encoder(x[train]).to(run.dtype)
-    criterion = Regression(
-        goal.to(initial), ell, config.model.ridge if _reads_out(config, initial, goal) else None
-    )
-    space = flows.space(run, initial)
-    objective = FlowObjective(space, flows.particle_flow(run), initial, criterion)
-    result, figures = fitting.fit(run, objective, extra_dims=config.model.extra_dims or 0)
+    if encoder.branch_dims:
+        config.model.readout = "linear"
+    train_flow = branching.fit if encoder.branch_dims else _fit_full
+    flow, readout, figures = train_flow(run, initial, goal, ell)
 
     with torch.no_grad():
-        readout = criterion.fit(objective.final(result.x[None])[0])
         model = Predictor(
-            flows.particle_flow(run).model(space, result.x),
+            flow,
             features.names,
             targets,
             weight=readout.weight * scaler.scale,
@@ -66,7 +64,7 @@ def execute(run: Run) -> dict[str, Any]:
             **encoder.parts(),
         )
         save(samples.for_columns(model, features), run.folder / "model.pt", reading=table.options)
-        predicted = model(x)
+        predicted = samples.predictions(model, x)
         linear = scaler.inverse(
             least_squares(encoder.scaler(x[train]), goal, 1e-12).apply(encoder.scaler(x))
         )
@@ -84,6 +82,17 @@ def execute(run: Run) -> dict[str, Any]:
     advice = "The relation may be linear; if not, train longer or with another trainer."
     warn_if_worse(score, figures[score], "least squares", rival, advice, tie)
     return figures
+
+
+def _fit_full(run: Run, initial: Tensor, goal: Tensor, ell: Ell) -> branching.Fitted:
+    config = run.config
+    ridge = config.model.ridge if _reads_out(config, initial, goal) else None
+    criterion, space = Regression(goal.to(initial), ell, ridge), flows.space(run, initial)
+    objective = FlowObjective(space, flows.particle_flow(run), initial, criterion)
+    result, figures = fitting.fit(run, objective, extra_dims=config.model.extra_dims or 0)
+    with torch.no_grad():
+        flow = flows.particle_flow(run).model(space, result.x)
+        return flow, criterion.fit(objective.final(result.x[None])[0]), figures
 
 
 def _reads_out(config: Config, initial: Tensor, goal: Tensor) -> bool:

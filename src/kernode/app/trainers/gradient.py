@@ -14,7 +14,7 @@ from kernode.training.base import derive_seed
 VALIDATION = keys("trainer", "validation_fraction patience")
 # Above this many rows, Adam takes mini-batches and L-BFGS, which cannot, is left out.
 _FULL_BATCH_ROWS = 5000
-_FEWEST_ROWS_TO_VALIDATE = 50
+FEWEST_ROWS_TO_VALIDATE = 50
 _MOST_ADAM_STEPS = 10**8
 _LBFGS_VECTORS = 100
 
@@ -41,7 +41,7 @@ class Gradient(Recipe):
         if on_grid and dim > 1:
             # Coarse cells blur a steep field, and training would come to rely on the blur.
             defaults.fill(config, {"trainer.learning_rate": 0.05, "trainer.energy_weight": 3e-4})
-        if on_grid or rows < _FEWEST_ROWS_TO_VALIDATE:
+        if on_grid or rows < FEWEST_ROWS_TO_VALIDATE:
             defaults.fill(config, {"trainer.validation_fraction": 0.0})
 
     def work(self, size: int) -> Work:

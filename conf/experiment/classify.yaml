@@ -16,7 +16,7 @@ auto:
     trainer.energy_weight: 3.0e-3
     trainer.validation_fraction: 0.2
   model.field!=layer trainer=gradient: {model.pieces: 1, trainer.learning_rate: 0.01, trainer.energy_weight: 1.0e-4}
-  model.field=mlp trainer=gradient: {model.max_dims: 256, model.steps: 4, trainer.learning_rate: 0.02}
+  model.field=mlp trainer=gradient: {model.max_dims: 256, model.steps: 4, trainer.energy_weight: 1.0e-3}
   trainer=mpc: {model.pieces: 4, trainer.adam_steps: 100, trainer.lbfgs_steps: 0}
   # A linear flow cannot overfit, and a penalty would keep it from the best linear fit.
   model.activation=identity: {trainer.energy_weight: 0.0}

@@ -53,13 +53,14 @@ def settle(config: Config, rows: int) -> bool:
         "trainer.start": bool(config.trainer.start),
         "these model.steps": bool((model.steps or 0) % (model.pieces or _PIECES)),
         "bounds that exclude 0": any(
-            bounds and not bounds[0] <= 0 <= bounds[1] for bounds in (model.w_bounds, model.b_bounds)
+            bounds and not bounds[0] <= 0 <= bounds[1]
+            for bounds in (model.w_bounds, model.b_bounds)
         ),
     }
-    if model.branches and any(obstacles.values()):
+    if model.branches and (found := [name for name, holds in obstacles.items() if holds]):
         raise InputError(
-            f"model.branches={model.branches} cannot go with {max(obstacles, key=obstacles.__getitem__)}. "
-            "Change that, or set model.branches=0."
+            f"model.branches={model.branches} cannot go with {found[0]}. Change that, or set "
+            "model.branches=0."
         )
     reasons = obstacles | {name: config.get(name) is not None for name in _KEYS_OF_A_FULL_W}
     reasons |= {
@@ -75,7 +76,9 @@ def settle(config: Config, rows: int) -> bool:
         log.info("With %s, w is one full matrix (model.branches=0).", named[0])
     defaults.fill(config, {"model.branches": 0 if named else _BRANCHES})
     if config.trainer.sparsity and not model.branches:
-        raise InputError(f"trainer.sparsity needs branches. Drop it, or set model.branches={_BRANCHES}.")
+        raise InputError(
+            f"trainer.sparsity needs branches. Drop it, or set model.branches={_BRANCHES}."
+        )
     if model.branches:
         defaults.fill(config, {"model.max_dims": _MOST_INPUTS, "model.pieces": _PIECES})
     return bool(model.branches)
@@ -92,9 +95,7 @@ def extra_dims(config: Config, rows: int, outputs: int) -> int:
     return chosen(config.model.branches) * max(width, min(outputs, 64))
 
 
-def fit(
-    run: Run, inputs: Tensor, targets: Tensor, ell: Ell | None
-) -> Fitted:
+def fit(run: Run, inputs: Tensor, targets: Tensor, ell: Ell | None) -> Fitted:
     """Tune and train on ``inputs`` ``(M, p)``; return the flow, its read-out and the results."""
     config, own = run.config, Keys.of(run.config)
     given = zip(Setting._fields, [config.get(key) for key in _KEYS_OF_A_SETTING], strict=True)
@@ -128,9 +129,15 @@ def fit(
         flow, readout = particles.model(space, result.x), problem.readout(result.x)
         costs = (
             problem.costs(readout.apply(flow(_padded(x, space.dim))), y).sum()
-            for x, y in zip(inputs.split(ROWS_AT_ONCE), problem.targets.split(ROWS_AT_ONCE), strict=True)
+            for x, y in zip(
+                inputs.split(ROWS_AT_ONCE), problem.targets.split(ROWS_AT_ONCE), strict=True
+            )
         )
-        figures = {"loss": float(sum(costs)) / len(inputs), "evaluations": result.evaluations, **figures}
+        figures = {
+            "loss": float(sum(costs)) / len(inputs),
+            "evaluations": result.evaluations,
+            **figures,
+        }
         readout = problem.readout(result.x, by_logistic=True) if by_logistic else readout
     curves = {"loss": run.curve("loss")}
     if fraction:
@@ -152,7 +159,7 @@ def _problem(
     if rows > 2 * batch and not own.lbfgs_steps:
         defaults.fill(config, {"trainer.batch_size": batch})
     validates = rows >= FEWEST_ROWS_TO_VALIDATE
-    values = {
+    values: dict[str, object] = {
         "model.steps": model.pieces,
         "trainer.learning_rate": 0.07,
         "trainer.lbfgs_steps": 0,

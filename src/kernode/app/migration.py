@@ -11,7 +11,8 @@ _LOSS = {"meanfield": "absolute", "classify": "cross_entropy", "transport": "w2"
 _BEFORE = {
     "data.gaps": "drop",
     "data.row_numbers": True,
-    "data.remember": False, "model.branches": 0,
+    "data.remember": False,
+    "model.branches": 0,
     "trainer.outputs": False,
 }
 

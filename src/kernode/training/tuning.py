@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,13 +14,13 @@ from kernode.training.gradient import GradientTrainer
 from kernode.training.readout import least_squares
 from kernode.training.sharding import agreed
 
-# Of the factor on Σ|w|, times the rows: per unit of unexplained loss in regression, and for classes.
+# Of the factor on Σ|w|, times the rows: for each unit of unexplained loss, and for classes.
 _STRENGTH, _CLASS_STRENGTH, _CLASS_RIDGE = 10.0, 2.0, 3e-3
 # The ratio between neighbouring tries.
 _RUNGS = {"strength": 2.5, "steps": 3.0, "ridge": 10.0}
 # A fold is one branch on fewer rows, so it needs a stronger penalty than the model it stands for.
 _FOLD_PENALTY = 1.4
-# From this ridge on, single precision solves a read-out well enough to rank trials, in half the time.
+# From this ridge on, single precision is exact enough to rank trials, in half the time.
 _RIDGE_FOR_FLOAT32 = 1e-4
 # A try must gain this share of the score, so that noise does not lead the search away.
 _LEAST_GAIN = 0.005
@@ -39,7 +39,7 @@ class Setting(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A setting, its folds and their trained parameters, the held-out loss, and the rank's score."""
+    """A setting, its folds and their trained parameters, the held-out loss, and its score."""
 
     setting: Setting
     folds: Branches
@@ -81,7 +81,7 @@ class Search:
 
     folds: Branches
     trainer: GradientTrainer
-    given: Mapping[str, float]
+    given: Mapping[str, Any]
     seed: int
     budget: int
     most_steps: int
@@ -104,7 +104,9 @@ class Search:
         for axis, first in axes:
             for direction in (first, -first):
                 began = best
-                while self._affords(aim := {**point, axis: point[axis] * _RUNGS[axis] ** direction}):
+                while self._affords(
+                    aim := {**point, axis: point[axis] * _RUNGS[axis] ** direction}
+                ):
                     if not (trial := self._try(aim)).score < (1 - _LEAST_GAIN) * best.score:
                         break
                     point, best = aim, trial
@@ -151,8 +153,8 @@ class Search:
         if self.folds.ell is not None:
             sparsity, ridge = sparsity * self._total() / outputs, 2 * sparsity
         # Two digits are enough, and can be typed in again.
-        rounded = (float(f"{value:.1e}") for value in (sparsity, ridge))
-        return Setting(*rounded, round(point["steps"]))._replace(**self.given)
+        sparsity, ridge = (float(f"{value:.1e}") for value in (sparsity, ridge))
+        return Setting(sparsity, ridge, round(point["steps"]))._replace(**self.given)
 
     def _length(self, setting: Setting) -> int:
         return min(setting.adam_steps, max(self.budget // 4, _SHORTEST_CUT))

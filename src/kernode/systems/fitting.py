@@ -37,6 +37,7 @@ class Journal:
         if state.get("version") != _JOURNAL_VERSION:
             raise DataError("The state is of another kind of fit, or a newer release. Start anew.")
         self.seed, self.evaluations, self._callback = seed, 0, callback
+        self.stop_reason: str | None = None
         self._done: list[tuple[Tensor, int]] = list(state["done"])
         self._inner, self._step, self._next = state["inner"], state["step"], 0
 
@@ -64,6 +65,7 @@ class Journal:
             inner, self._inner = self._inner, None
             result = trainer.fit(problem, start=start, seed=self.seed, callback=report, state=inner)
             self._done.append((result.x.cpu(), result.evaluations))
+            self.stop_reason = result.details.get("stop_reason")
         x, evaluations = self._done[self._next]
         if x.shape != start.shape:
             raise DataError("The state is of a fit with other data or settings. Start anew.")

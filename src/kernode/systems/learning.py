@@ -80,6 +80,8 @@ def learn(
             **report,
             **parameter_report(fit),
         }
+        if journal.stop_reason:
+            model.report["stop_reason"] = journal.stop_reason
         if model.report["rows_fitted"] == sum(map(len, runs)) and len(fit.runs) == len(runs):
             firsts = model.state_scale * torch.stack([states[0] for states in fit.by_run()])
             model.report["initial_states"] = (model.state_mean + firsts).tolist()

@@ -171,6 +171,10 @@ def test_noise_is_averaged_below_that_of_one_evaluation(noise):
     assert sum_of_squares(decay(found) - exact).median() < 3 * 0.3**2
 
 
+def test_a_tiny_known_noise_costs_little():
+    assert solve(valley, *BOX, 20, noise=1e-14, target_loss=1e-12).stop_reason == "target"
+
+
 @pytest.mark.parametrize("options", [{}, {"batch_size": 3}, {"noise": None}])
 def test_a_stored_state_ends_as_the_unbroken_search(options):
     states, generator = [], torch.get_rng_state()

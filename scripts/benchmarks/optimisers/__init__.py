@@ -69,9 +69,11 @@ def fit(seeds: int) -> None:
         row(name, spread(found, ".1e"))
 
 
-def race(contender: Contender, problem: Problem, seed: int) -> tuple[float, float, float]:
-    """Return the evaluations to within the tolerance (or infinity), the last gap, and the
-    optimiser's own CPU seconds for each evaluation."""
+def race(contender: Contender, problem: Problem, seed: int) -> tuple[float, float, float, float]:
+    """Return the evaluations to within the tolerance (or infinity), and the last gap.
+
+    Then come the wall time, and the optimiser's own CPU seconds for each evaluation.
+    """
     (lower, upper), gaps, spent = problem.box, [], []
     budget = min(problem.budget, contender.most)
 
@@ -89,32 +91,37 @@ def race(contender: Contender, problem: Problem, seed: int) -> tuple[float, floa
     problem.objective(lower[None].clone().requires_grad_()).sum().backward()
     problem.objective(lower[None])
     import_module(contender.needs or "scipy.optimize")
-    began = time.process_time()
+    wall, began = time.perf_counter(), time.process_time()
     with suppress(_Finished):
         contender.search(objective, len(lower), seed, budget)
     # A whole batch counts, even if its first point is the one that arrives.
     count = len(gaps) if min(gaps) <= TOLERANCE else math.inf
-    return count, min(gaps), (time.process_time() - began - sum(spent)) / len(gaps)
+    return (
+        count,
+        min(gaps),
+        time.perf_counter() - wall,
+        (time.process_time() - began - sum(spent)) / len(gaps),
+    )
 
 
 def search(name: str, seeds: int, only: str) -> None:
     problems = [PROBLEMS[name](seed) for seed in range(seeds)]
-    header(f"{name} parameters", "Evaluations", "Seeds that arrive", "Own CPU for each")
+    header(f"{name} parameters", "Evaluations", "Seeds that arrive", "Time", "Own CPU for each")
     for contender in CONTENDERS:
         hopeless = int(name) > _MOST_WITHOUT_RESIDUALS and not contender.residuals
         if not re.search(only, contender.name) or (hopeless and "L-BFGS" not in contender.name):
             continue
         if contender.needs and not find_spec(contender.needs):
-            row(contender.name, f"skipped: no {contender.needs}", "", "")
+            row(contender.name, f"skipped: no {contender.needs}", "", "", "")
             continue
         runs = [race(contender, problem, seed) for seed, problem in enumerate(problems)]
-        counts, gaps, seconds = np.array(runs).T
+        counts, gaps, seconds, own = np.array(runs).T
         budget = min(problems[0].budget, contender.most)
         found = spread(counts, "g").replace("inf", f"over {budget}")
         if np.isinf(np.median(counts)):
             found = f"{np.median(gaps):.0e} off after {budget}"
         arrived = f"{np.isfinite(counts).sum()} of {seeds}"
-        row(contender.name, found, arrived, duration(np.median(seconds)))
+        row(contender.name, found, arrived, duration(np.median(seconds)), duration(np.median(own)))
 
 
 def main(argv: list[str]) -> None:

@@ -14,7 +14,7 @@ from kernode.surrogate.output_step import Forecast, Region
 Array = np.ndarray
 _MOST_POINTS, _MOST_SEPARATED, _NOISE_DRAWS = 250, 30, 32
 # In radii: points beyond the horizon are left out, and beyond sight they explore nothing.
-_HORIZON, _SIGHT, _WALL_SIGHT = 1e3, 20, 3
+_HORIZON, _SIGHT, _WALL_SIGHT = 1e3, 8, 3
 
 
 def nearest_members(distances: Array, dim: int, radius: float, noisy: bool) -> Array:

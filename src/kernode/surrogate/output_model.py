@@ -77,13 +77,16 @@ class OutputModel:
         self._points = np.vstack([np.zeros(self.dim), offsets / self._extent])
         unit = float(np.abs(changes).max())
         self._changes = compressed(changes / unit) / math.sqrt(changes.shape[1])
-        self._known = (noise / unit) ** 2 if noise else None
+        self._known = min(max(noise / unit, 1e-30), 1e30) ** 2 if noise else None
         # Every change holds the centre's noise as well as its own.
         identity = np.eye(self.count)
         trend = self._points[1:] @ self._points[1:].T
         self._patterns = np.stack([trend, identity * (reach / self._extent) ** 6, identity + 1])
         priors = [_LENGTH] * self.dim + [_TREND, _FAR_ERROR, _NO_NOISE if noise == 0 else _NOISE]
         self._priors = np.array(priors)
+        if self._known:  # Then the noise's share is what sets the amplitude, which is near 1.
+            share = min(math.log(self._known), 0)
+            self._priors[-1] = share, _NOISE[1], share - 30, share + 15
         shift = np.append(np.full(self.dim, math.log(self._extent)), [0, 0, 0])
         found = self._maximise([previous - shift] if len(previous) == len(shift) else [])
         self.hyperparameters = found + shift

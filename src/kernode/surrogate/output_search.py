@@ -203,8 +203,8 @@ class OutputSearch(Policy):
         if won > 0.7 * gain:
             return radius * max(0.5, (4 if abs(won / gain - 1) < 0.05 else 2) * length), False
         if won > 0.1 * gain:
-            return radius * max(0.5, length), False
-        return radius * max(0.1, min(0.5, length)), True
+            return radius * max(0.7, 1.4 * length), False
+        return radius * max(0.3, min(0.7, length)), True
 
     def _trusted(self, state: SearchState, values: Array, best: int) -> int:
         """Under noise the least value is partly luck, so prefer the model's own choice."""

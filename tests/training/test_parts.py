@@ -137,7 +137,7 @@ def test_a_plain_callable_is_only_called(shift_task):
 )
 def test_every_size_is_whole_and_limited(kind, name):
     with pytest.raises(LimitError, match=f"{name} is .* the limit is"):
-        kind(**{name: 10**10})
+        kind(**{name: 10**13})
     for bad in (2.5, -1, float("nan"), "3"):
         with pytest.raises(kn.InputError, match=f"{name} must be a whole number"):
             kind(**{name: bad})

@@ -5,12 +5,14 @@ import math
 from kernode.errors import InputError, check_count
 
 MAX_DIM = 10_000
-MAX_PIECES = 100_000
+MAX_PIECES = 1_000_000
 MAX_STEPS = 10_000_000
+# Unless validation can stop it.
+MAX_ADAM_STEPS = 10**8
 # Those of kernode.surrogate, which is slow to import.
 MAX_BUDGET, MAX_BATCH, MAX_OBSERVATIONS = 1_000_000, 2_000, 2_000
 # For the sizes that allocate nothing, or that the problem's own size caps.
-MAX_COUNT = 1_000_000_000
+MAX_COUNT = 10**12
 
 
 def check_counts(settings: object, least: int, most: int, *names: str) -> None:

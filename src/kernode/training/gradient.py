@@ -12,8 +12,8 @@ from kernode.limits import check_fits
 from kernode.numerics import without_autocast
 from kernode.training.base import Job, Progress, Result, State, Trainer, diverged, generator
 from kernode.training.checks import (
+    MAX_ADAM_STEPS,
     MAX_COUNT,
-    MAX_STEPS,
     check_at_least,
     check_counts,
     check_positive,
@@ -65,7 +65,8 @@ class GradientTrainer(Trainer):
     sparsity: float = 0.0
 
     def __post_init__(self) -> None:
-        check_counts(self, 0, MAX_STEPS, "adam_steps", "lbfgs_steps")
+        check_counts(self, 0, MAX_COUNT if self.validation else MAX_ADAM_STEPS, "adam_steps")
+        check_counts(self, 0, MAX_COUNT, "lbfgs_steps")
         check_counts(self, 1, MAX_COUNT, "batch_size")
         check_at_least(0, energy_weight=self.energy_weight, sparsity=self.sparsity)
         check_at_least(1, patience=self.patience)

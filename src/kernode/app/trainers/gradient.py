@@ -10,12 +10,12 @@ from kernode.data import split_rows
 from kernode.errors import InputError, check_count
 from kernode.training import Classification, FlowObjective, GradientTrainer, Objective
 from kernode.training.base import derive_seed
+from kernode.training.checks import MAX_ADAM_STEPS
 
 VALIDATION = keys("trainer", "validation_fraction patience")
 # Above this many rows, Adam takes mini-batches and L-BFGS, which cannot, is left out.
 _FULL_BATCH_ROWS = 5000
 FEWEST_ROWS_TO_VALIDATE = 50
-_MOST_ADAM_STEPS = 10**8
 _LBFGS_VECTORS = 100
 
 
@@ -47,8 +47,8 @@ class Gradient(Recipe):
     def work(self, size: int) -> Work:
         own = Keys.of(self.config)
         adam, lbfgs = chosen(own.adam_steps), chosen(own.lbfgs_steps)
-        if not self._held_fraction() or own.patience > _MOST_ADAM_STEPS:
-            check_count("trainer.adam_steps", adam, 0, _MOST_ADAM_STEPS)
+        if not self._held_fraction() or own.patience > MAX_ADAM_STEPS:
+            check_count("trainer.adam_steps", adam, 0, MAX_ADAM_STEPS)
         if lbfgs:
             causes = "model.pieces", "model.extra_dims"
             sizes.check_numbers(self.config, "L-BFGS", _LBFGS_VECTORS * size, *causes)

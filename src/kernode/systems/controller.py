@@ -9,6 +9,7 @@ from torch import Tensor
 
 from kernode.data.series import Series
 from kernode.errors import DivergenceError, InputError, check_count
+from kernode.systems.estimation import spread
 from kernode.systems.model import SystemModel
 from kernode.systems.newton import GaussNewton
 from kernode.systems.planning import MOST_UNKNOWNS, Steering, check_penalties, input_bounds
@@ -95,7 +96,7 @@ class Controller:
 
         biases = len(model.outputs) * (len(model.outputs) > inputs)
         self._sizes = [model.dim, inputs, biases]
-        mean, factor = seen.spread()
+        mean, factor = spread(seen.states)
         loads = mean.new_ones(inputs + biases)
         self._state = torch.cat([mean, 0 * loads])
         self._doubt = torch.block_diag(4 * factor @ factor.T, torch.diag(_FIRST_LOAD**2 * loads))

@@ -15,6 +15,8 @@ from kernode.systems.stepping import Scheme, Track
 # Hidden states may lie this much further from their usual values than training showed.
 _OPENNESS = 2.0
 _LOOSE_DRIFT = 0.1
+# Three standard deviations, squared.
+_UNLIKELY = 9.0
 
 
 class Experience(NamedTuple):
@@ -22,6 +24,7 @@ class Experience(NamedTuple):
 
     Attributes:
         states: A sample of the states that were visited ``(R, d)``.
+        openings: Those at which the runs began, if there were enough to tell ``(G, d)``.
         noise: The standard deviation of each output's measurements ``(p,)``.
         drift: How far the state strays from the law in one unit of time ``()``.
         lowest: The least value of each input ``(k,)``, in the data's units.
@@ -29,36 +32,59 @@ class Experience(NamedTuple):
     """
 
     states: Tensor
+    openings: Tensor
     noise: Tensor
     drift: Tensor
     lowest: Tensor
     highest: Tensor
 
-    def spread(self) -> tuple[Tensor, Tensor]:
-        """Return the states' mean ``(d,)`` and the Cholesky factor of their covariance."""
-        mean = self.states.mean(0)
-        covariance = (self.states - mean).T @ (self.states - mean) / len(self.states)
-        return mean, torch.linalg.cholesky(covariance + torch.diag(torch.full_like(mean, 1e-3)))
-
     def likely_states(self, tracks: Sequence[Track]) -> Tensor:
         """Return the outputs at all nodes, with the hidden states that usually go with them."""
-        (mean, factor), count = self.spread(), len(self.noise)
+        (mean, factor), count = spread(self.states), len(self.noise)
         outputs = torch.cat([interpolated(t.times, t.times, t.outputs) for t in tracks])
         whitened = torch.linalg.solve(factor[:count, :count], (outputs - mean[:count]).T)
         return mean + (factor[:, :count] @ whitened).T
 
 
+def spread(states: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean ``(d,)`` of states ``(R, d)``, and the Cholesky factor of their covariance."""
+    mean = states.mean(0)
+    covariance = (states - mean).T @ (states - mean) / len(states)
+    return mean, torch.linalg.cholesky(covariance + torch.diag(torch.full_like(mean, 1e-3)))
+
+
 @torch.no_grad()
 def smoothed(law: Law, scheme: Scheme, seen: Experience, tracks: Sequence[Track]) -> list[Tensor]:
-    """Return the most probable states ``(N, d)`` of each track, given its noise and drift."""
-    windows, (mean, factor) = Windows.of(tracks, law.units, 1), seen.spread()
+    """Return the most probable states ``(N, d)`` of each track, given its noise and drift.
+
+    Experiments often begin alike, at rest for instance. A track whose history allows it is taken
+    to begin as those of training did; any other may begin anywhere.
+    """
+    states, costs = _smoothed(law, scheme, seen, tracks)
+    if not len(seen.openings) or law.dim == len(seen.noise):
+        return states
+    alike, their_costs = _smoothed(law, scheme, seen._replace(states=seen.openings), tracks)
+    mean, factor = spread(seen.openings)
+    firsts = torch.stack([own[0] for own in alike]) - mean
+    near = torch.linalg.solve(factor, firsts.T).square().sum(0) < _UNLIKELY + 2 * law.dim
+    chosen = (near & (their_costs < costs + _UNLIKELY)).tolist()
+    return [a if picked else b for a, b, picked in zip(alike, states, chosen, strict=True)]
+
+
+def _smoothed(
+    law: Law, scheme: Scheme, seen: Experience, tracks: Sequence[Track]
+) -> tuple[list[Tensor], Tensor]:
+    """Return the states if each track begins among ``seen.states``, and each one's misfit."""
+    windows, (mean, factor) = Windows.of(tracks, law.units, 1), spread(seen.states)
     # An output that was measured needs no prior, which would only pull it toward the mean.
     trust = torch.full_like(mean, 1 / _OPENNESS)
     trust[: len(seen.noise)] = 1e-3
     belief = Belief(mean, trust[:, None] * torch.linalg.inv(factor))
-    x = seen.likely_states(tracks).flatten()
+    x, sizes = seen.likely_states(tracks).flatten(), [len(track) for track in tracks]
     for drift in (seen.drift.clamp_min(_LOOSE_DRIFT), seen.drift):
         stiffness = 1 / (drift * windows.steps.sizes.T.clamp_min(1e-6).sqrt())
         problem = Shooting(law, scheme, windows, 1 / seen.noise, stiffness, None, True, belief)
         x = GaussNewton(12, 1e-3, 1e-6).fit(problem, start=x).x
-    return list(x.view(-1, law.dim).split([len(track) for track in tracks]))
+    errors, jumps = problem.misfit(x)
+    costs = (errors[0].square().sum(1) + jumps.square().sum(1)).split(sizes)
+    return list(x.view(-1, law.dim).split(sizes)), torch.stack([cost.sum() for cost in costs])

@@ -20,6 +20,7 @@ from kernode.systems.shooting import Shooting, Windows
 from kernode.systems.stepping import Scheme, Track
 from kernode.training.base import Callback, Progress, State, Trainer
 from kernode.training.module_space import ModuleSpace
+from kernode.training.problem import Problem
 
 _JOURNAL_VERSION = 1
 _KEPT_STATES = 2000
@@ -41,20 +42,20 @@ class Journal:
         self._done: list[tuple[Tensor, int]] = list(state["done"])
         self._inner, self._step, self._next = state["inner"], state["step"], 0
 
-    def run(self, trainer: Trainer, problem: Shooting, start: Tensor) -> Tensor:
-        """Return the vector that ``trainer`` reaches from ``start``."""
+    def run(self, trainer: Trainer, problem: Problem, start: Tensor, law: Law) -> Tensor:
+        """Return the vector that ``trainer`` reaches from ``start``; ``law`` names its entries."""
 
         def report(progress: Progress) -> None:
             self._step += 1
             if self._callback:
                 state: dict[str, Any] = {"version": _JOURNAL_VERSION, "done": list(self._done)}
                 state |= {"inner": progress.state, "step": self._step}
-                metrics = progress.metrics | {"states": problem.law.dim} | named(progress.x)
+                metrics = progress.metrics | {"states": law.dim} | named(progress.x)
                 whole = progress.state and state
                 self._callback(Progress(self._step, progress.x, progress.loss, metrics, whole))
 
         def named(x: Tensor) -> dict[str, float]:
-            if (equations := problem.law.equations) is None or problem.frozen:
+            if (equations := law.equations) is None or getattr(problem, "frozen", False):
                 return {}
             values = (x[: len(equations.unit)] * equations.unit).tolist()
             return {
@@ -119,7 +120,7 @@ class Fit:
 
     def after(self, journal: Journal, trainer: Trainer, problem: Shooting) -> Self:
         """Return the fit that ``trainer`` makes of this one."""
-        x = journal.run(trainer, problem, problem.vector(self.states))
+        x = journal.run(trainer, problem, problem.vector(self.states), self.law)
         fit = replace(self, law=problem.law_at(x), states=problem.states(x), solved=(problem, x))
         return fit if fit.loss < math.inf else replace(self, solved=(problem, x))
 
@@ -166,7 +167,9 @@ class Fit:
         inputs = torch.cat([run.inputs for run in self.runs])
         states = self.states[:: math.ceil(len(self.states) / _KEPT_STATES)]
         noise = rough.sqrt().clamp_min(_LEAST_NOISE)
-        return Experience(states, noise, drift, inputs.amin(0), inputs.amax(0))
+        firsts = [own[0] for own in self.by_run()[:_KEPT_STATES]]
+        openings = torch.stack(firsts) if len(firsts) > self.law.dim + 1 else states[:0]
+        return Experience(states, openings, noise, drift, inputs.amin(0), inputs.amax(0))
 
     def model(self) -> SystemModel:
         """Return the law as a module that owns its parameters."""

@@ -26,7 +26,6 @@ _ALIKE = 3.0
 _MOST_HALVINGS, _MOST_FIRST_STEPS = 5, 64
 # The steps' own error may be this share of the fit's.
 _STEP_SHARE = 0.01
-_SEARCH_FACTOR = 4.0
 
 
 @dataclass
@@ -58,7 +57,7 @@ class Calibration:
             )
         if not settings.newton_steps:
             return fit
-        fit = _rescaled(fit)
+        fit = self._stably_stepped(_rescaled(fit))
         for length, stiffness in ((16, 3.0), (32, 30.0)):
             trainer = GaussNewton(settings.newton_steps, 1e-3)
             fit = fit.after(self.journal, trainer, fit.problem(length, stiffness))
@@ -125,33 +124,20 @@ class Calibration:
         outputs = guesses.embedded(tracks, units, 0, 0.0)
         hidden = (level / units.state_scale[len(weights) :]).expand(len(outputs), -1)
         fit = Fit(runs, law, scheme, tracks, torch.cat([outputs, hidden], 1), weights)
+        return self._stably_stepped(fit)
+
+    def _stably_stepped(self, fit: Fit) -> Fit:
+        """Return the fit with steps no longer than the quickest motion that its law now has."""
+        settings, law, interval = self.settings, fit.law, guesses.typical_interval(fit.runs)
         if settings.steps:
             return fit
         steps = _all_steps(fit)
         slope, _ = law.linearised(steps.times[None], fit.states[None], steps.first[None])
-        rates = torch.linalg.eigvals(slope[0, :: 1 + len(outputs) // 200, :, : law.dim].cpu())
+        rates = torch.linalg.eigvals(slope[0, :: 1 + len(fit.states) // 200, :, : law.dim].cpu())
         # Without Gauss–Newton steps, nothing will refine these.
         quickest = max(float(rates.abs().max()), 2.0 if settings.newton_steps else 4.0)
-        count = min(math.ceil(quickest * interval / units.time), _MOST_FIRST_STEPS)
-        return fit.stepped(replace(scheme, step=interval / count))
-
-
-def searchable(fit: Fit, radius: float | None) -> Shooting:
-    """Return the problem for a trainer that samples a box: one window for each run."""
-    problem, law = fit.problem(max(map(len, fit.tracks)), 0.0), fit.law
-    x, (lower, upper), named = problem.vector(fit.states), problem.box(), law.named_count
-    reach = torch.ones_like(x)
-    reach[problem.shared :].view(-1, law.dim)[:, len(fit.weights) :] = 3.0
-    if radius is not None:
-        reach[: problem.shared] = radius
-        reach[:named] /= law.equations.unit if law.equations else 1
-    least, most = x - reach, x + reach
-    if radius is None:
-        ends = torch.stack([x[:named] / _SEARCH_FACTOR, x[:named] * _SEARCH_FACTOR])
-        least[:named] = ends.amin(0).where(x[:named] != 0, -1)
-        most[:named] = ends.amax(0).where(x[:named] != 0, 1)
-    limits = lower.where(lower.isfinite(), least), upper.where(upper.isfinite(), most)
-    return replace(problem, limits=limits)
+        count = min(math.ceil(quickest * interval / law.units.time), _MOST_FIRST_STEPS)
+        return fit.stepped(replace(fit.scheme, step=interval / count))
 
 
 def steps_matter(fit: Fit) -> bool:

@@ -11,7 +11,7 @@ from torch import nn
 
 from kernode.data.series import Series, as_runs
 from kernode.errors import DataError, DivergenceError, InputError, Remedy
-from kernode.systems import greybox, guesses, networks
+from kernode.systems import greybox, guesses, networks, searching
 from kernode.systems.fitting import Fit, Journal
 from kernode.systems.model import SystemModel
 from kernode.systems.newton import GaussNewton
@@ -97,8 +97,10 @@ def _fitted(
     # Adam takes a batch of windows from the whole record.
     batches = not settings.newton_steps and getattr(settings.trainer, "batch_size", None)
     searched = runs if batches else thinned(runs, units, settings.rows, settings.hold)
+    more = bool(settings.newton_steps) and sum(map(len, searched)) < sum(map(len, runs))
     if field is None:
-        fit, report = Selection(searched, units, settings, journal).best()
+        # An average cannot be trained further.
+        fit, report = Selection(searched, units, settings, journal).best(not (more or settings.trainer))
     elif isinstance(field, nn.Module):
         own = deepcopy(field).to(runs[0].times).eval()
         fit = greybox.Calibration(settings, journal, units, own).run(searched)
@@ -107,13 +109,13 @@ def _fitted(
             fit = networks.refined(fit, journal, settings.newton_steps or 0)
     else:
         raise InputError(f"field must be an instance of nn.Module, not {field!r}.")
-    if settings.newton_steps and sum(map(len, searched)) < sum(map(len, runs)):
+    if more:
         fit = _on_more_rows(fit, runs, settings, journal)
     if (trainer := settings.trainer) is None:
         return fit, report
     if not isinstance(trainer, GradientTrainer):
-        problem = greybox.searchable(fit, settings.radius)
-    elif settings.newton_steps:
+        return searching.searched(fit, journal, trainer, settings.radius), report
+    if settings.newton_steps:
         problem = fit.solution[0]
     else:
         problem = fit.problem(min(max(round(4 * fit.pace), 16), 128), 3.0)
@@ -126,7 +128,7 @@ def _on_more_rows(fit: Fit, runs: list[Series], settings: Settings, journal: Jou
     more = thinned(runs, fit.law.units, _LAST_STAGE * settings.rows, settings.hold)
     last, fit = fit.solution[0], fit.on(more, journal)
     trainer = GaussNewton(max(1, (settings.newton_steps or 0) // 2), 1e-4)
-    problem = fit.problem(len(last.windows.nodes), float(last.stiffness), last.frozen)
+    problem = fit.problem(len(last.windows.nodes), float(last.stiffness))
     return fit.after(journal, trainer, problem)
 
 

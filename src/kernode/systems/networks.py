@@ -61,8 +61,12 @@ def refined(fit: Fit, journal: Journal, steps: int) -> Fit:
 
 def expected_error(fit: Fit) -> float:
     """Return the training error, raised for the parameters spent on it."""
-    spent = float(_determined(fit).sum()) + fit.law.dim * len(fit.runs)
-    return math.sqrt(fit.mean_square) / max(1 - spent / fit.solution[0].count, 1e-3)
+    return math.sqrt(fit.mean_square) / max(1 - spent_share(fit), 1e-3)
+
+
+def spent_share(fit: Fit) -> float:
+    """Return the parameters and first states that the data fixes, for each measurement."""
+    return (float(_determined(fit).sum()) + fit.law.dim * len(fit.runs)) / fit.solution[0].count
 
 
 def averaged(fits: Sequence[Fit]) -> Law:

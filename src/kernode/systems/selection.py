@@ -21,6 +21,8 @@ _ACTIVATIONS = ("tanh", "relu")
 _MOST_TRIED_HIDDEN = 6
 # One more state must lower the error by this factor.
 _WORTHWHILE = 0.85
+# With so few parameters for each independent error, no block need be left out.
+_NEGLIGIBLE = 0.02
 _FORECAST_UNITS, _LARGEST_ERROR = 8, 2.0
 # A guess within this factor of the best joins the average, which may fit this much worse.
 _AS_GOOD, _AVERAGE_SLACK = 1.3, 1.5
@@ -52,7 +54,7 @@ class Selection:
     journal: Journal
     tried: list[Candidate] = field(default_factory=list)
 
-    def best(self) -> tuple[Fit, dict[str, Any]]:
+    def best(self, average: bool) -> tuple[Fit, dict[str, Any]]:
         """Return the chosen fit, and the errors that chose it."""
         settings, given = self.settings, self.settings.extra_dims
         if not settings.newton_steps:
@@ -71,7 +73,7 @@ class Selection:
         errors = [
             {"states": c.fit.law.dim, "activation": _name(c), "error": c.error} for c in self.tried
         ]
-        return self._average(good), {"candidates": errors}
+        return self._average(good) if average else good[0], {"candidates": errors}
 
     def _with_states(self, hidden: int, to_beat: float) -> Candidate:
         settings, found = replace(self.settings, extra_dims=hidden), list[Candidate]()
@@ -96,6 +98,8 @@ class Selection:
         count = min(round(1 / share), total // FEWEST_SCORED, 20) if share else 0
         if count < 3 and (share < 0.4 or total < 2 * FEWEST_SCORED):
             return networks.expected_error(fit)
+        if networks.spent_share(fit) * fit.persistence() < _NEGLIGIBLE:
+            return forecast_error(fit, self.runs)
         errors, last, count = [], fit.solution[0], max(count, 2)
         for block in pairwise(total * index // count for index in range(count + 1)):
             kept, held = _without(fit, *block)
@@ -108,7 +112,7 @@ class Selection:
 
     def _average(self, fits: list[Fit]) -> Fit:
         first, network = fits[0], fits[0].law.network
-        if len(fits) < 2 or first.loss == math.inf or self.settings.trainer:
+        if len(fits) < 2 or first.loss == math.inf:
             return first
         if network is None or network.depth != 1 or network.activation_name is None:
             return first

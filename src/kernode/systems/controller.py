@@ -12,10 +12,10 @@ from kernode.errors import DivergenceError, InputError, check_count
 from kernode.systems.estimation import spread
 from kernode.systems.model import SystemModel
 from kernode.systems.newton import GaussNewton
-from kernode.systems.planning import MOST_UNKNOWNS, Steering, check_penalties, input_bounds
+from kernode.systems.planning import Steering, check_penalties, input_bounds
 from kernode.systems.stepping import Steps
 
-_HORIZON_UNITS, _SHORTEST, _LONGEST = 4, 15, 60
+_HORIZON_UNITS, _SHORTEST, _LONGEST, _MOST_MOVES = 4, 15, 400, 50
 _FIRST_LOAD, _LEAST_NOISE, _LEAST_DRIFT = 0.3, 5e-3, 5e-3
 _FIRST_STEPS = 20
 
@@ -33,6 +33,7 @@ class Controller:
             measurements, of which the last holds on.
         interval: The time between two calls; by default that of the training rows.
         horizon: How many intervals to look ahead; by default four of the system's time scales.
+            Beyond 50, neighbouring intervals share a planned value.
         lower: The least value of each input ``(k,)``; by default that of training.
         upper: Likewise the greatest.
         effort: As for ``plan``. Any effort trades an offset for smaller inputs.
@@ -81,7 +82,7 @@ class Controller:
             horizon = min(
                 max(round(_HORIZON_UNITS * units.time / self.interval), _SHORTEST), _LONGEST
             )
-        self.horizon = check_count("horizon", horizon, 1, MOST_UNKNOWNS)
+        self.horizon = check_count("horizon", horizon, 1, 10**4)
         self._iterations = check_count("iterations", iterations, 1, 1000)
         self._law, self._penalties = model.law(), (effort, change)
         self._bounds = input_bounds(model, lower, upper)
@@ -187,7 +188,8 @@ class Controller:
         inputs = fixed.expand_as(track.inputs)
         track = replace(track, times=track.times + time, outputs=outputs, inputs=inputs)
         before = torch.zeros_like(push) if before is None else before
-        return Steering(self._law, self._scheme, track, z, before, push, *self._penalties)
+        weights = *self._penalties, _MOST_MOVES * len(push)
+        return Steering(self._law, self._scheme, track, z, before, push, *weights)
 
     def _advanced(self, applied: Tensor) -> tuple[Tensor, Tensor]:
         """Return the estimate and its covariance one interval later."""

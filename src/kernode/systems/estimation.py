@@ -47,10 +47,19 @@ class Experience(NamedTuple):
 
 
 def spread(states: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mean ``(d,)`` of states ``(R, d)``, and the Cholesky factor of their covariance."""
+    """Return the mean ``(d,)`` of states ``(R, d)``, and their covariance's Cholesky factor."""
     mean = states.mean(0)
     covariance = (states - mean).T @ (states - mean) / len(states)
     return mean, torch.linalg.cholesky(covariance + torch.diag(torch.full_like(mean, 1e-3)))
+
+
+def among(states: Tensor, measured: int) -> Belief:
+    """Return the belief that a state's hidden part goes with its outputs as in ``states``."""
+    mean, factor = spread(states)
+    # An output that was measured needs no prior, which would only pull it toward the mean.
+    trust = torch.full_like(mean, 1 / _OPENNESS)
+    trust[:measured] = 1e-3
+    return Belief(mean, trust[:, None] * torch.linalg.inv(factor))
 
 
 @torch.no_grad()
@@ -75,11 +84,7 @@ def _smoothed(
     law: Law, scheme: Scheme, seen: Experience, tracks: Sequence[Track]
 ) -> tuple[list[Tensor], Tensor]:
     """Return the states if each track begins among ``seen.states``, and each one's misfit."""
-    windows, (mean, factor) = Windows.of(tracks, law.units, 1), spread(seen.states)
-    # An output that was measured needs no prior, which would only pull it toward the mean.
-    trust = torch.full_like(mean, 1 / _OPENNESS)
-    trust[: len(seen.noise)] = 1e-3
-    belief = Belief(mean, trust[:, None] * torch.linalg.inv(factor))
+    windows, belief = Windows.of(tracks, law.units, 1), among(seen.states, len(seen.noise))
     x, sizes = seen.likely_states(tracks).flatten(), [len(track) for track in tracks]
     for drift in (seen.drift.clamp_min(_LOOSE_DRIFT), seen.drift):
         stiffness = 1 / (drift * windows.steps.sizes.T.clamp_min(1e-6).sqrt())

@@ -16,7 +16,7 @@ from kernode.systems.guesses import interpolated, typical_interval
 from kernode.systems.law import Law, with_weights
 from kernode.systems.model import SystemModel
 from kernode.systems.newton import GaussNewton
-from kernode.systems.shooting import Shooting, Windows
+from kernode.systems.shooting import Belief, Shooting, Windows
 from kernode.systems.stepping import Scheme, Track
 from kernode.training.base import Callback, Progress, State, Trainer
 from kernode.training.module_space import ModuleSpace
@@ -85,6 +85,7 @@ class Fit:
     states: Tensor
     weights: Tensor
     decay: Tensor | None = None
+    belief: Belief | None = None
     solved: tuple[Shooting, Tensor] | None = None
 
     @property
@@ -112,11 +113,11 @@ class Fit:
         return sum(float(part.square().sum()) for part in problem.misfit(x)) / problem.count
 
     def problem(self, length: int, stiffness: float, frozen: bool = False) -> Shooting:
-        windows, decay = Windows.of(self.tracks, self.law.units, length), self.decay
-        stiff = self.weights.new_tensor(stiffness)
-        return Shooting(
-            self.law, self.scheme, windows, self.weights, stiff, None if frozen else decay, frozen
-        )
+        windows = Windows.of(self.tracks, self.law.units, length)
+        parts = self.law, self.scheme, windows, self.weights, self.weights.new_tensor(stiffness)
+        if frozen:
+            return Shooting(*parts, frozen=True)
+        return Shooting(*parts, self.decay, belief=self.belief)
 
     def after(self, journal: Journal, trainer: Trainer, problem: Shooting) -> Self:
         """Return the fit that ``trainer`` makes of this one."""
@@ -127,7 +128,8 @@ class Fit:
     def on(self, runs: Sequence[Series], journal: Journal) -> Self:
         """Return the same law on other runs, with states that suit it."""
         tracks = [self.scheme.track(run, self.law.units) for run in runs]
-        fit = replace(self, runs=runs, tracks=tracks, states=self.seen().likely_states(tracks))
+        states = self.seen().likely_states(tracks)
+        fit = replace(self, runs=runs, tracks=tracks, states=states, belief=None)
         length = min(max(round(self.pace), 4), 32)
         return fit.after(journal, GaussNewton(8, 1e-2), fit.problem(length, 1.0, frozen=True))
 

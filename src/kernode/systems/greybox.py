@@ -15,7 +15,6 @@ from kernode.systems.fitting import Fit, Journal
 from kernode.systems.law import Law, Units
 from kernode.systems.newton import GaussNewton
 from kernode.systems.settings import Settings
-from kernode.systems.shooting import Shooting
 from kernode.systems.stepping import Scheme, Steps
 from kernode.training.base import generator
 

@@ -70,6 +70,7 @@ def learn(
                 remedies=[Remedy("raise {}", "steps"), Remedy("look for wild values in the data")],
             )
         model = fit.model()
+        model.interval = guesses.typical_interval(runs)
         inputs = torch.cat([run.inputs for run in runs])
         model.seen.lowest.copy_(inputs.amin(0))
         model.seen.highest.copy_(inputs.amax(0))
@@ -100,7 +101,9 @@ def _fitted(
     more = bool(settings.newton_steps) and sum(map(len, searched)) < sum(map(len, runs))
     if field is None:
         # An average cannot be trained further.
-        fit, report = Selection(searched, units, settings, journal).best(not (more or settings.trainer))
+        fit, report = Selection(searched, units, settings, journal).best(
+            not (more or settings.trainer)
+        )
     elif isinstance(field, nn.Module):
         own = deepcopy(field).to(runs[0].times).eval()
         fit = greybox.Calibration(settings, journal, units, own).run(searched)

@@ -11,10 +11,12 @@ from torch import Tensor, nn
 from kernode.data.series import Series
 from kernode.dynamics import MLPField
 from kernode.systems import guesses
+from kernode.systems.estimation import among
 from kernode.systems.fitting import Fit, Journal
 from kernode.systems.law import Law, Units
 from kernode.systems.newton import GaussNewton
 from kernode.systems.settings import Settings
+from kernode.systems.shooting import Belief
 from kernode.systems.stepping import Scheme
 from kernode.training.construction import construct
 
@@ -22,7 +24,7 @@ from kernode.training.construction import construct
 #: few false minima; long, stiff ones are a free run.
 STAGES = ((1, 1.0), (2, 2.0), (4, 4.0), (4, 12.0))
 _LONGEST_STEP, _FUTURE = 0.7, 1.5
-_FIRST_DECAY, _LINEAR_SHARE = 1e-4, 0.01
+_FIRST_DECAY, _LINEAR_SHARE, _FIRST_VARIANCE = 1e-4, 0.01, 0.01
 
 
 def first_guess(runs: Sequence[Series], units: Units, settings: Settings, seed: int) -> Fit:
@@ -55,6 +57,7 @@ def refined(fit: Fit, journal: Journal, steps: int) -> Fit:
     for length, stiffness in STAGES if steps else ():
         if fit.solved and fit.loss < math.inf:
             fit = replace(fit, decay=_likeliest_decay(fit))
+        fit = replace(fit, belief=_shared_opening(fit))
         fit = fit.after(journal, GaussNewton(steps, 1e-3), fit.problem(length * unit, stiffness))
     return fit
 
@@ -101,6 +104,19 @@ def averaged(fits: Sequence[Fit]) -> Law:
     for parameter, value in zip(wide.to(reads.device).parameters(), values, strict=True):
         parameter.copy_(value)
     return replace(first.law, network=cast(MLPField, wide))
+
+
+def _shared_opening(fit: Fit) -> Belief | None:
+    """Draw the runs' hidden first states together, as far as the data lets them.
+
+    Otherwise each would stand in for what an early input does, such as a dose at time 0.
+    """
+    openings, measured = fit.seen().openings, len(fit.weights)
+    if fit.law.equations or not len(openings) or fit.law.dim == measured:
+        return None
+    noise = fit.mean_square * fit.persistence() if fit.solved else _FIRST_VARIANCE
+    mean, root = among(openings, measured)
+    return Belief(mean, 2 * math.sqrt(noise) * root) if math.isfinite(noise) else None
 
 
 def _layers(network: MLPField) -> list[nn.Linear]:

@@ -35,6 +35,7 @@ class Steering(LeastSquares):
         push: What adds to the inputs before they act ``(k,)``.
         effort: The factor on the mean square of the inputs, each in units of its spread.
         change: Likewise on that of their changes from row to row.
+        most: The most unknowns, about.
     """
 
     law: Law
@@ -45,13 +46,14 @@ class Steering(LeastSquares):
     push: Tensor
     effort: float
     change: float
+    most: int = MOST_UNKNOWNS
     _last: list[Tensor] = field(default_factory=list, init=False, repr=False, compare=False)
 
     @cached_property
     def basis(self) -> Tensor:
         """Which unknown each input is, as zeros and ones ``(T, k, n)``."""
         blank = self.track.inputs.isnan()
-        block = math.ceil(int(blank.sum()) / MOST_UNKNOWNS)
+        block = math.ceil(int(blank.sum()) / self.most)
         numbers = (blank.cumsum(0) - 1) // block
         counts = numbers[-1] + 1
         numbers = (numbers + counts.cumsum(0) - counts)[..., None]

@@ -26,8 +26,12 @@ def searched(fit: Fit, journal: Journal, trainer: Trainer, radius: float | None)
         early, size = trainer.budget // 3, whole.shared
         if early > 2 * size:
             short, box = fit.problem(max(round(2 * fit.pace), 2), 1.0), whole.box()
-            anchored = _Anchored(short, short.vector(fit.states)[size:], box[0][:size], box[1][:size])
-            start[:size] = journal.run(replace(trainer, budget=early), anchored, start[:size].clone(), fit.law)
+            anchored = _Anchored(
+                short, short.vector(fit.states)[size:], box[0][:size], box[1][:size]
+            )
+            start[:size] = journal.run(
+                replace(trainer, budget=early), anchored, start[:size].clone(), fit.law
+            )
             trainer = replace(trainer, budget=trainer.budget - early)
     fit = replace(fit, law=whole.law_at(start))
     return fit.after(journal, trainer, replace(whole, law=fit.law))
@@ -71,5 +75,3 @@ def _searchable(fit: Fit, radius: float | None) -> Shooting:
         most[:named] = ends.amax(0).where(x[:named] != 0, 1)
     limits = lower.where(lower.isfinite(), least), upper.where(upper.isfinite(), most)
     return replace(problem, limits=limits)
-
-

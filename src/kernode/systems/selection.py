@@ -38,10 +38,12 @@ class Candidate(NamedTuple):
     @property
     def complete(self) -> bool:
         """Whether only white noise is left, which no other network could explain."""
-        if not self.error < 0.2:
+        if not self.error < 0.6:
             return False
-        noise = (self.fit.seen().noise * self.fit.weights).square().mean().sqrt()
-        return self.error < 1e-3 or (self.fit.persistence() < 1.2 and self.error < 3 * float(noise))
+        noise = float((self.fit.seen().noise * self.fit.weights).square().mean().sqrt())
+        # A free run also carries the error of its first state.
+        near = self.error < min(3 * noise, noise + 0.1)
+        return self.error < 1e-3 or (near and self.fit.persistence() < 1.2)
 
 
 @dataclass
@@ -103,6 +105,8 @@ class Selection:
         errors, last, count = [], fit.solution[0], max(count, 2)
         for block in pairwise(total * index // count for index in range(count + 1)):
             kept, held = _without(fit, *block)
+            if kept is None:
+                return networks.expected_error(fit)
             problem = kept.problem(len(last.windows.nodes), float(last.stiffness))
             kept = kept.after(self.journal, GaussNewton(math.ceil(steps / 2), 3e-3), problem)
             errors.append(forecast_error(kept, held))
@@ -152,12 +156,14 @@ def _stretches(runs: Sequence[Series], history: int, length: int) -> Iterator[Se
                 yield stretch
 
 
-def _without(fit: Fit, start: int, stop: int) -> tuple[Fit, list[Series]]:
+def _without(fit: Fit, start: int, stop: int) -> tuple[Fit | None, list[Series]]:
     """Cut out the rows from ``start`` to ``stop``, counted through all runs."""
     kept, tracks, states, held = [], [], [], []
     offsets = accumulate(map(len, fit.runs), initial=0)
     for run, track, own, offset in zip(fit.runs, fit.tracks, fit.by_run(), offsets, strict=False):
         low, high = (min(max(row - offset, 0), len(run)) for row in (start, stop))
+        # A piece that begins in mid-run does not begin as the runs do.
+        high = len(run) if fit.belief and high > low else high
         held += [run[low:high]] if high > low else []
         for first, last in ((0, low), (high, len(run))):
             if last - first > 1:
@@ -166,6 +172,8 @@ def _without(fit: Fit, start: int, stop: int) -> tuple[Fit, list[Series]]:
                     track if kept[-1] is run else fit.scheme.track(kept[-1], fit.law.units)
                 )
                 states.append(own[int(track.nodes[first]) : int(track.nodes[last - 1]) + 1])
+    if not kept:
+        return None, held
     return replace(fit, runs=kept, tracks=tracks, states=torch.cat(states), solved=None), held
 
 

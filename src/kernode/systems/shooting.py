@@ -29,6 +29,7 @@ class Windows(NamedTuple):
         nodes: Each step's first node ``(L, W)``, counted through all runs.
         real: Where that is no padding.
         linked: Whether the next window goes on from this one ``(W,)``.
+        opens: Whether a run begins with it ``(W,)``.
         numbers: Which first state is the window's ``(W,)``.
     """
 
@@ -38,6 +39,7 @@ class Windows(NamedTuple):
     nodes: Tensor
     real: Tensor
     linked: Tensor
+    opens: Tensor
     numbers: Tensor
 
     @classmethod
@@ -57,12 +59,12 @@ class Windows(NamedTuple):
         outputs = torch.cat([track.outputs for track in tracks])[nodes]
         known, index = ~outputs.isnan() & real[..., None], torch.arange(len(first), device=device)
         linked = first + length <= last
-        return cls(steps, outputs.nan_to_num(), known, nodes, real, linked, index)
+        return cls(steps, outputs.nan_to_num(), known, nodes, real, linked, ~linked.roll(1), index)
 
     def chosen(self, rows: Tensor) -> "Windows":
         steps, wide = Steps(*(part[:, rows] for part in self.steps)), self[1:5]
         outputs, known, nodes, real = (part[:, rows] for part in wide)
-        return Windows(steps, outputs, known, nodes, real, self.linked[rows], self.numbers[rows])
+        return Windows(steps, outputs, known, nodes, real, *(part[rows] for part in self[5:]))
 
 
 class Belief(NamedTuple):
@@ -135,7 +137,7 @@ class Shooting(LeastSquares):
         errors, jumps = self.misfit(x)
         terms = [errors[self.windows.known], jumps[self.windows.linked].flatten()]
         if self.belief:
-            opening = self._firsts(x)[~self.windows.linked.roll(1)]
+            opening = self._firsts(x)[self.windows.numbers[self.windows.opens]]
             terms.append(((opening - self.belief.mean) @ self.belief.root.T).flatten())
         scaled = torch.cat(terms) / math.sqrt(self.count)
         if self.decay is None:
@@ -220,7 +222,7 @@ class Shooting(LeastSquares):
         own_slope[1:] -= (links * jumps)[:-1]
         if self.belief:
             precision = self.belief.root.T @ self.belief.root
-            opens = ~self.windows.linked.roll(1)[:, None]
+            opens = self.windows.opens[:, None]
             own = own + opens[..., None] * precision
             own_slope += opens * ((self._firsts(x) - self.belief.mean) @ precision)
         if self.decay is not None:

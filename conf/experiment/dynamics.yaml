@@ -17,7 +17,7 @@ data:
   history: null
 trainer:
   newton_steps: null
-  guesses: 5
+  guesses: 8
   rows: 4096
 
 # What null stands for. A line applies if its conditions hold, and the last such line wins.

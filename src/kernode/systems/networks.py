@@ -24,7 +24,7 @@ from kernode.training.construction import construct
 #: few false minima; long, stiff ones are a free run.
 STAGES = ((1, 1.0), (2, 2.0), (4, 4.0), (4, 12.0))
 _LONGEST_STEP, _FUTURE = 0.7, 1.5
-_FIRST_DECAY, _LINEAR_SHARE, _FIRST_VARIANCE = 1e-4, 0.01, 0.01
+_FIRST_DECAY, _LINEAR_SHARE = 1e-4, 0.01
 
 
 def first_guess(runs: Sequence[Series], units: Units, settings: Settings, seed: int) -> Fit:
@@ -114,9 +114,11 @@ def _shared_opening(fit: Fit) -> Belief | None:
     openings, measured = fit.seen().openings, len(fit.weights)
     if fit.law.equations or not len(openings) or fit.law.dim == measured:
         return None
-    noise = fit.mean_square * fit.persistence() if fit.solved else _FIRST_VARIANCE
+    if not fit.solved or fit.loss == math.inf:
+        hidden = torch.arange(fit.law.dim, device=openings.device) >= measured
+        return Belief(openings.mean(0), hidden.double().diag())
     mean, root = among(openings, measured)
-    return Belief(mean, 2 * math.sqrt(noise) * root) if math.isfinite(noise) else None
+    return Belief(mean, 2 * math.sqrt(fit.mean_square * fit.persistence()) * root)
 
 
 def _layers(network: MLPField) -> list[nn.Linear]:

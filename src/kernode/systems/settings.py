@@ -56,7 +56,7 @@ class Settings:
     scale: bool = True
     saturation: bool = True
     newton_steps: int | None = None
-    guesses: int = 5
+    guesses: int = 8
     validation_fraction: float = 0.25
     rows: int = 4096
     trainer: Trainer | None = None

@@ -6,19 +6,14 @@ import io
 import json
 import sys
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from sklearn.linear_model import LogisticRegression
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
-from sklearn.svm import SVC, SVR
 
 from benchmarks._shared.report import header, row, spread
 from kernode.app.main import main as kernode
-from kernode.data import builtin_table, read_table, split_rows
 
 Results = list[dict[str, Any]]
 
@@ -80,64 +75,11 @@ def transport(options: argparse.Namespace) -> None:
     row(0.1, spread(closed), spread(blind), spread(closed / blind))
 
 
-def _baseline(
-    model: Any, x: np.ndarray, y: np.ndarray, splits: list[Any], score: Callable[..., float]
-) -> list[float]:
-    pipeline = make_pipeline(StandardScaler(), model)
-    return [score(pipeline.fit(x[a], y[a]).predict(x[b]), y[b]) for a, b in splits]
-
-
-def classify(options: argparse.Namespace) -> None:
-    import torch
-
-    header("Table", "kernode", "Logistic regression", "RBF SVM", "Mean of each", "Longest run")
-    for name in options.tables:
-        path, _, label = name.partition(":")
-        table = read_table(path) if label else builtin_table(name)
-        source = [f"data.path={path}", f"data.label={label}"] if label else [f"data={name}"]
-        results = run(options.seeds, ["experiment=classify", *source, *options.set])
-        x, names = table.numbers(results[0]["inputs"]).numpy(), table.labels(label or "label")
-        kept = ~np.isnan(x).any(1) & np.array([found is not None for found in names])
-        y = np.array([results[0]["classes"].index(names[row]) for row in np.flatnonzero(kept)])
-        splits = [split_rows(len(y), 0.2, seed, torch.tensor(y)) for seed in range(options.seeds)]
-        scores = [[100 * share for share in column(results, "test_accuracy")]] + [
-            _baseline(peer, x[kept], y, splits, lambda found, true: 100 * np.mean(found == true))
-            for peer in (LogisticRegression(max_iter=2000), SVC())
-        ]
-        means = ", ".join(f"{np.mean(values):.1f}" for values in scores)
-        seconds = f"{max(column(results, 'seconds')):.0f} s"
-        row(Path(path).stem, *(spread(values, ".1f") for values in scores), means, seconds)
-
-
-def regress(options: argparse.Namespace) -> None:
-    header("Table", "kernode", "Least squares", "RBF SVR")
-    for name in ("wave", "diabetes"):
-        results = run(options.seeds, ["experiment=regress", f"data={name}", *options.set])
-        table = builtin_table(name)
-        x, y = table.numbers(results[0]["inputs"]).numpy(), table.numbers(["target"]).numpy()[:, 0]
-        splits = [split_rows(len(y), 0.2, seed) for seed in range(options.seeds)]
-        errors = _baseline(
-            SVR(),
-            x,
-            (y - y.mean()) / y.std(),
-            splits,
-            lambda found, true: np.mean((found - true) ** 2),
-        )
-        ours, linear = (column(results, key) for key in ("test_rmse", "least_squares_test_rmse"))
-        row(name, spread(ours), spread(linear), spread(y.std() * np.sqrt(errors)))
-
-
 def main(argv: list[str]) -> None:
-    parts = {part.__name__: part for part in (paper, transport, classify, regress)}
+    parts = {part.__name__: part for part in (paper, transport)}
     parser = argparse.ArgumentParser(prog="benchmark.py experiments", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--seeds", type=int, default=10, help="the paper's errors take twice these")
-    parser.add_argument(
-        "--tables",
-        nargs="+",
-        default=["iris", "moons", "circles", "wine", "breast_cancer"],
-        help="tables to classify: built-in names, or FILE:LABEL_COLUMN",
-    )
     parser.add_argument("--set", nargs="+", default=[], help="further overrides, KEY=VALUE")
     options = parser.parse_args(argv)
     print("Medians over seeds, with the least and the greatest in brackets.")

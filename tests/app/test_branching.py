@@ -46,3 +46,12 @@ def test_one_full_w_can_be_asked_for(kernode, setting):
 )
 def test_what_branches_cannot_do_is_refused(refused, settings, message):
     assert message in refused(*WAVE, *settings.split())
+
+
+def test_more_features_than_the_limit_keep_what_a_line_uses(kernode, tmp_path):
+    x = np.random.default_rng(0).normal(size=(100, 12))
+    np.savetxt(tmp_path / "t.csv", np.c_[x, x.sum(1)], delimiter=",")
+    table = ("experiment=regress", "data.path=t.csv", "data.targets=12", "figures=false")
+    run = kernode(*table, "model.max_dims=3", "trainer.adam_steps=1", "model.backend=torch")
+    assert np.shape(run.results["b"]) == (4, 3 + 32)
+    assert run.results["test_rmse"] < 0.1

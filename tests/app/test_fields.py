@@ -5,6 +5,7 @@ import sys
 
 import pytest
 import torch
+from sklearn.datasets import make_moons
 
 import kernode as kn
 from kernode.app.checkpoint import Checkpoint
@@ -73,7 +74,9 @@ def own(tmp_path):
 
 def test_the_network_parts_the_moons(kernode):
     run = kernode(*MOONS, "model.field=mlp", "trainer.adam_steps=150")
-    assert run.results["test_accuracy"] >= 0.97
+    # The best possible rule gets 97.2% of these, so it too would often fail on 100 test rows.
+    x, labels = map(torch.tensor, make_moons(5000, noise=0.2, random_state=7))
+    assert (kn.load(run.folder)(x).argmax(1) == labels).double().mean() > 0.972 - 0.01
     # Four coordinates and the time, two hidden layers of 64.
     assert run.results["parameter_count"] == 6 * 64 + 65 * 64 + 65 * 4
     assert type(kn.load(run.folder).flow.field) is kn.MLPField

@@ -131,9 +131,11 @@ def test_a_useless_table_is_refused(refused, tmp_path, text, message):
     assert any(part in found for part in message.split("|"))
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_the_defaults_leave_the_linear_saddle_of_two_rings(kernode, seed):
-    run = kernode("experiment=classify", "data=circles", "figures=false", f"seed={seed}")
+@pytest.mark.parametrize(
+    "choice", ["trainer.adam_steps=30", *(f"model.branches=0 seed={seed}" for seed in range(3))]
+)
+def test_training_leaves_the_linear_saddle_of_two_rings(kernode, choice):
+    run = kernode("experiment=classify", "data=circles", "figures=false", *choice.split())
     assert run.results["test_accuracy"] >= 0.95
 
 

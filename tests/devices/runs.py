@@ -23,6 +23,13 @@ UNTRAINED = {
     "snapshots": "data=moons data.time=label model.steps=1 model.width=3 trainer.batch_size=8 "
     "trainer.matching_steps=2 trainer.refine_steps=1 coupling.rounds=1",
 }
+BRANCHES = (
+    "model.pieces=2 trainer.adam_steps=1 trainer.sparsity=0.01 model.ridge=0.01 figures=false"
+)
+VARIANTS = {
+    "regress with branches": f"experiment=regress data=iris data.targets=0 {BRANCHES}",
+    "classify with branches": f"experiment=classify data=iris trainer.batch_size=60 {BRANCHES}",
+}
 MODELS = {
     "resnet": "model.steps=2",
     "neural_ode": "model.steps=2",
@@ -46,7 +53,7 @@ def choices(group):
 
 def names():
     """Name runs in which every two of experiment, model and trainer meet; all triples take long."""
-    found = list(UNTRAINED)
+    found = [*UNTRAINED, *VARIANTS]
     for row, experiment in enumerate(TRAINED):
         models = [model for model in MODELS if (experiment, model) not in REFUSED]
         for column, trainer in enumerate(TRAINERS):
@@ -56,7 +63,9 @@ def names():
 
 def overrides(name):
     """Return the command of ``EXPERIMENT``, or of any ``EXPERIMENT-MODEL-TRAINER``."""
-    if name in UNTRAINED:
+    if name in VARIANTS:
+        line = VARIANTS[name]
+    elif name in UNTRAINED:
         line = f"experiment={name} {UNTRAINED[name]}"
     else:
         experiment, model, trainer = name.split("-")

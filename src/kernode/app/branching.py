@@ -26,7 +26,9 @@ from kernode.training.tuning import Search, Setting, Trial, with_folds
 
 log = logging.getLogger(__name__)
 Fitted = tuple[ResNet | NeuralODE, Readout, dict[str, Any]]
-_BRANCHES, _PIECES, _MOST_INPUTS = 4, 4, 256
+_BRANCHES, _PIECES, _MOST_INPUTS = 4, 4, 128
+# More steps than these are meant to be cut short by early stopping, which branches do not use.
+_MOST_STEPS_IN_EARNEST = 10_000
 # These speak of one full w that is stopped early, so whoever sets one gets that.
 _KEYS_OF_A_FULL_W = (
     *("model.extra_dims", "model.w_bounds", "model.b_bounds", "trainer.start"),
@@ -68,6 +70,7 @@ def settle(config: Config, rows: int) -> bool:
         f"model.backend={model.backend}": model.backend in ("fused", "compile"),
         "data.scale=false": not config.data.scale,
         "L-BFGS": bool(own.lbfgs_steps) or own.adam_steps == 0,
+        "a cap on trainer.adam_steps": (own.adam_steps or 0) > _MOST_STEPS_IN_EARNEST,
         "trainer.patience": own.patience != GradientTrainer.patience,
         f"under {FEWEST_ROWS_TO_VALIDATE} training rows": rows < FEWEST_ROWS_TO_VALIDATE,
     }
@@ -194,7 +197,7 @@ def _tuned(run: Run, search: Search) -> tuple[Setting, bool, dict[str, Any]]:
     with torchrun.sharing(run.checkpoint.data_digest):
         best = search.best()
         by_logistic = False
-        if search.folds.ell is None:
+        if search.folds.ell is None and search.folds.allows_logistic():
             by_logistic = search.score(*best.folds.held_out(best.x, by_logistic=True)) < best.score
     return best.setting, by_logistic, {"validation_loss": best.loss}
 

@@ -73,7 +73,8 @@ def fit_encoder(config: Config, names: Sequence[str], x: Tensor, y: Tensor) -> E
         # Standardised, a rare category or a pixel that is nearly always blank would dwarf the rest.
         lift = lift / (scaler(x).abs().amax(0)[varying] / _FARTHEST).clamp_min(1)
     if len(varying) > (largest := config.model.max_dims or len(varying)):
-        lift = lift @ informative_directions(scaler(x) @ lift, y, largest)
+        project = _unwhitened_directions if branched else informative_directions
+        lift = lift @ project(scaler(x) @ lift, y, largest)
         log.info(
             "Projected %d inputs onto %d directions (model.max_dims).", len(varying), lift.shape[1]
         )
@@ -98,6 +99,14 @@ def informative_directions(x: Tensor, y: Tensor, count: int) -> Tensor:
     rest = torch.eye(x.shape[1]).to(x) - used @ ((x @ used).mT @ x / len(x))
     others = _principal_axes(x @ rest, count - used.shape[1], floor=1e-6 * float(x.std()))
     return torch.cat([used, rest @ others], dim=1)
+
+
+def _unwhitened_directions(x: Tensor, y: Tensor, count: int) -> Tensor:
+    """Likewise, but faint axes stay faint, so that a penalty on ``w`` holds their noise down."""
+    # With few rows, a linear model has seen the targets too well for validation to mean anything.
+    directions = informative_directions(x, y * (len(x) > 5 * x.shape[1]), count)
+    directions = directions / directions.norm(dim=0)
+    return directions / (x @ directions).var(0).mean().sqrt()
 
 
 def _principal_axes(centred: Tensor, count: int, floor: float) -> Tensor:

@@ -148,6 +148,11 @@ class Branches(Problem):
         outputs = problem._fit(states, by_logistic).apply(states)
         return outputs[held], problem.targets.expand_as(outputs)[held]
 
+    def allows_logistic(self) -> bool:
+        """Whether every branch finds every class among the rows that its read-out is fitted to."""
+        problem = self._sample(_ROWS_TO_READ_OUT)
+        return bool((problem._used() @ problem.targets).all())
+
     def costs(self, outputs: Tensor, targets: Tensor) -> Tensor:
         """Return the loss of each row."""
         if self.ell is None:

@@ -68,7 +68,7 @@ def execute(run: Run) -> dict[str, Any]:
         linear = scaler.inverse(
             least_squares(encoder.scaler(x[train]), goal, 1e-12).apply(encoder.scaler(x))
         )
-        run.figure("fit", draw_fit, model, x, y, {"train": train, "test": test})
+        run.figure("fit", draw_fit, model, x, y, predicted, {"train": train, "test": test})
     figures.update(chosen.results(features), targets=targets)
     for name, rows in (("train", train), ("test", test)):
         if len(rows):

@@ -1,6 +1,7 @@
 """Small pieces that the figures share."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_LONGEST_LABEL = 40
+_LONGEST_LABEL, _LONGEST_LINE = 40, 26
 
 
 def array(tensor: Tensor) -> np.ndarray:
@@ -32,9 +33,32 @@ def label(text: str) -> str:
 
 def legend(axes: Any, handles: Sequence[Any], names: Sequence[str]) -> None:
     """Add a legend that keeps every name; matplotlib hides those that start with ``_``."""
-    texts = axes.legend(handles, ["x"] * len(names)).get_texts()
-    for text, name in zip(texts, names, strict=True):
+    _rename(axes.legend(handles, ["x"] * len(names)), names)
+
+
+def legend_below(figure: Any, handles: Sequence[Any], names: Sequence[str]) -> None:
+    """Likewise under the whole figure, where it hides nothing. The figure grows to hold it."""
+    width, height = figure.get_size_inches()
+    entry = 0.7 + 0.08 * max(len(label(name)) for name in names)
+    columns = max(1, min(len(names), int(width / entry)))
+    figure.set_size_inches(width, height + 0.22 * math.ceil(len(names) / columns))
+    place = {"loc": "outside lower center", "ncols": columns, "frameon": False}
+    _rename(figure.legend(handles, ["x"] * len(names), **place), names)
+
+
+def shared_legend(axes: Any) -> None:
+    """Put the labels of these axes under their figure."""
+    legend_below(axes.figure, *axes.get_legend_handles_labels())
+
+
+def _rename(box: Any, names: Sequence[str]) -> None:
+    for text, name in zip(box.get_texts(), names, strict=True):
         text.set_text(label(name))
+
+
+def axis_label(text: str) -> str:
+    """Return a user's name, wrapped to the height of a panel."""
+    return textwrap.fill(label(text), _LONGEST_LINE)
 
 
 def log_scale(axes: Any) -> None:
@@ -42,7 +66,8 @@ def log_scale(axes: Any) -> None:
     axes.set_yscale("log")
     low, high = axes.get_ylim()
     axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_formatter("{x:g}" if high < 10 * low else "")
+    digits = "123456789" if high < 10 * low else "25" if high < 100 * low else ""
+    axes.yaxis.set_minor_formatter(lambda x, _: f"{x:g}" if f"{x:e}"[0] in digits else "")
 
 
 def thin(count: int, most: int) -> Tensor:

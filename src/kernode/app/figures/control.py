@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kernode.app.figures.common import array, label, log_scale, panels, thin
+from kernode.app.figures.common import array, axis_label, log_scale, panels, shared_legend, thin
 from kernode.controllability import Plan
 
 _PATHS, _BIASES, _DOTS, _COORDINATES = 40, 6, 500, 3
@@ -18,9 +18,9 @@ def draw_static_control(figure: Any, times: list[float], cases: list[Any], targe
     [axes] = panels(figure, 1)
     for case, style in zip(cases, ("-", "--", ".-"), strict=True):
         axes.plot(times, case["state"], style, label=f"{case['formula']},  b = {case['b']:.3g}")
-    axes.axhline(target, color="C7", linewidth=0.8)
+    axes.axhline(target, color="C7", linewidth=0.8, label="target")
     axes.set(xlabel="t", ylabel="state", title="A constant bias reaches the target")
-    axes.legend()
+    shared_legend(axes)
 
 
 def draw_trajectories(
@@ -30,7 +30,7 @@ def draw_trajectories(
     picked, times = thin(len(y), _PATHS), _times(plan)
     states, goals = _in_time(plan.subset(picked).state, times), array(y[picked])
     names = [
-        label(start) if start == end else f"{label(start)}\nto {label(end)}"
+        axis_label(start) if start == end else f"{axis_label(start)}\nto {axis_label(end)}"
         for start, end in zip(inputs, targets, strict=True)
     ]
     shown = min(plan.dim, _COORDINATES)
@@ -42,7 +42,7 @@ def draw_trajectories(
     for index, axes in enumerate(every[-shown:]):
         _paths(axes, clock, states[..., index], clock[-1], goals[:, index])
         axes.set(xlabel="t", ylabel=names[index])
-    every[0].legend()
+    shared_legend(every[0])
     figure.suptitle(f"Paths of {len(picked)} of {len(y):,} pairs{_of_coordinates(plan)}")
 
 
@@ -56,7 +56,7 @@ def draw_controls(figure: Any, plan: Plan, static: Plan | None, names: Sequence[
         axes.plot(times, biases[..., index])
         # Without 0 in view, a constant bias would fill the axis with its rounding.
         axes.axhline(0, color="C7", linewidth=0.5)
-        axes.set(xlabel="t", ylabel=f"b for {label(names[index])}")
+        axes.set(xlabel="t", ylabel=f"b for {axis_label(names[index])}")
     if static is not None:
         for pair, constant in enumerate(array(static.subset(picked).bias(0.0))):
             for axes, value in zip(every, constant, strict=False):
@@ -90,7 +90,7 @@ def draw_energies(figure: Any, energy: Tensor, static: Tensor | None) -> None:
     title = "Energy of each pair" + (" (no static control arrives)" if static is None else "")
     axes.set(xlabel="pair, cheapest first", ylabel="∫ |b|² dt", title=title)
     axes.locator_params("x", integer=True, min_n_ticks=1)
-    axes.legend()
+    shared_legend(axes)
 
 
 def _times(plan: Plan) -> np.ndarray:

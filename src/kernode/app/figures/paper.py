@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from kernode.app.figures.common import array, panels
+from kernode.app.figures.common import array, legend_below, panels
 
 
 class Curves(NamedTuple):
@@ -44,10 +44,10 @@ def draw_landscape(
         figure.colorbar(axes.pcolormesh(w, b, values, **style), ax=axes, format="{x:g}")
         axes.set(xlabel="w", ylabel="b", title=title)
     for axes in (second, last):
-        axes.scatter(*array(observed).T, s=22, c="white", edgecolors="black")
+        seen = axes.scatter(*array(observed).T, s=22, c="white", edgecolors="black", clip_on=False)
     lines = both.plot(w, loss, color="C0", linewidth=1)
     dots = both.plot(w, fitted, ".", color="C1", markersize=3)
-    both.legend([lines[0], dots[0]], ["true loss", "surrogate"])
+    legend_below(figure, [lines[0], dots[0], seen], ["true loss", "surrogate", "observed value"])
     both.set(xlabel="w", ylabel="loss", title="Both, one curve for each b")
 
 
@@ -56,13 +56,16 @@ def draw_descent(figure: Any, path: Tensor, cost: Tensor, outcome: Curves) -> No
     *slices, last = panels(figure, 3)
     for axes, name, values in zip(slices, "wb", array(path).T, strict=True):
         axes.plot(values, array(cost), ".-")
-        axes.plot(values[0], float(cost[0]), "s", color="C1", label="first")
-        axes.plot(values[-1], float(cost[-1]), "*", color="C2", markersize=13, label="last")
+        axes.plot(values[0], float(cost[0]), "s", color="C1", label="first iterate")
+        axes.plot(values[-1], float(cost[-1]), "*", color="C2", markersize=13, label="last iterate")
         axes.set(xlabel=name, ylabel="true loss")
         axes.locator_params(axis="x", nbins=5)
-        axes.legend()
     styles = [("C7", ":"), ("C1", "-"), ("C2", "-"), ("black", "--")][-len(outcome.curves) :]
     for (name, values), (colour, line) in zip(outcome.curves.items(), styles, strict=True):
         last.plot(array(outcome.x), array(values), line, color=colour, label=name)
     last.set(xlabel=outcome.x_label, ylabel=outcome.y_label)
-    last.legend()
+    slices[0].set_title("The descent, in w")
+    slices[1].set_title("The descent, in b")
+    last.set_title("What the controls do")
+    entries = zip(*(axes.get_legend_handles_labels() for axes in (slices[0], last)), strict=True)
+    legend_below(figure, *(first + second for first, second in entries))

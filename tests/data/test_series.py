@@ -32,6 +32,17 @@ def test_dates_count_in_the_unit(tmp_path):
     assert run.times.diff().tolist() == [2]
 
 
+def test_compact_dates_midnight_and_a_restart_are_noticed(tmp_path):
+    log = table(tmp_path, "day,y 20240131,1 20240201,0")
+    assert read_series(log, "y", time="day", time_unit="days")[0].times.diff().tolist() == [1]
+    log = table(tmp_path, "t,y 23:58:00,0 23:59:00,1 00:00:00,2 00:01:00,3 00:02:00,4")
+    (run,) = read_series(log, "y", time="t")
+    assert (run.times.diff().tolist(), run.outputs[:, 0].tolist()) == ([60] * 4, [0, 1, 2, 3, 4])
+    log = table(tmp_path, "t,y 0,0 1,1 2,2 0.5,3 1.5,4")
+    read_series(log, "y", time="t")
+    assert "line 5" in log.notes[-1]
+
+
 def test_a_few_repeats_are_averaged_and_many_refused(tmp_path):
     log = table(tmp_path, "t,u,y 0,0,1 1,1,2 1,5,4 2,0,0")
     (run,) = read_series(log, ["y"], ["u"], time="t")

@@ -103,6 +103,18 @@ def test_a_correction_learns_what_the_equations_lack(tmp_path):
     torch.testing.assert_close(kn.load(tmp_path, field=field)(0.0, x), x - x**2, atol=0.02, rtol=0)
 
 
+def test_a_dose_at_the_first_time_is_not_mistaken_for_a_first_state():
+    t = np.array([0, 0.25, 0.5, 1, 2, 3, 4, 6])
+
+    def subject(dose):
+        answer = lambda t: 1 - 2 * np.exp(-t / 2) + np.exp(-t)  # noqa: E731
+        return Series(t, dose * (answer(t) - answer((t - 0.25).clip(0))), dose * (t == 0))
+
+    model = learn([*map(subject, (2, 3, 4, 5, 6))], extra_dims=1, depth=0, validation_fraction=0)
+    new = subject(2.5)
+    torch.testing.assert_close(model.predict(new, history=1), new.outputs, atol=0.01, rtol=0)
+
+
 def test_adam_takes_batches_of_windows():
     t = torch.arange(300.0) / 10
     run, field = Series(t, t.sin(), t.cos()), Equations(lambda m, t, x, u: m.k * u, k=0.5)

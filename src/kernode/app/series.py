@@ -14,10 +14,12 @@ from kernode.data import Series, Table, write_csv
 from kernode.data.series_table import SeriesTable
 from kernode.errors import DataError, InputError
 from kernode.systems import SystemModel
+from kernode.systems.guesses import typical_interval
 
 log = logging.getLogger(__name__)
 KEYS = tables.TABLE_KEYS | keys("data", "targets time step group time_unit")
 _CLOCK = ("time", "step", "group", "time_unit")
+_OTHER_PACE = 20
 
 
 def for_learning(
@@ -48,7 +50,7 @@ def for_learning(
     runs = [run[int((~mask).sum()) :] for run, mask in pairs if mask.any()]
     if not runs:
         raise DataError(f"{table.path} has an input with no value. Take it out of data.inputs.")
-    return runs, clock | {"dated": _dated(table, clock["time"])}, table.options
+    return runs, clock | {"dated": found.dated}, table.options
 
 
 def for_model(config: Config, model: SystemModel) -> SeriesTable:
@@ -68,12 +70,7 @@ def for_model(config: Config, model: SystemModel) -> SeriesTable:
             if given is not None and len(given) != len(own):
                 raise InputError(f"data.{key} must name {len(own)} columns, to stand for {own}.")
         found = _read(table, data.targets or model.outputs, data.inputs or model.inputs, clock)
-    if stored.get("dated", False) != _dated(table, clock["time"]):
-        log.warning(
-            "Warning: only one of this file and the training file has dates or times of day. They "
-            "count in %s, so the other's numbers must too.",
-            clock["time_unit"],
-        )
+    warn_of_other_clock(model, found.runs, found.dated, str(table.path))
     for index, run in enumerate(found.runs):
         if bool(run.inputs[0].isnan().any() | run.outputs[0].isnan().all()):
             firsts = [(torch.arange(len(r)) == 0) & (i == index) for i, r in enumerate(found.runs)]
@@ -83,6 +80,24 @@ def for_model(config: Config, model: SystemModel) -> SeriesTable:
                 f"{', '.join([*run.output_names, *run.input_names])}."
             )
     return found
+
+
+def warn_of_other_clock(model: SystemModel, runs: Sequence[Series], dated: bool, file: str) -> None:
+    """Say so if a file's times seem to be in another unit than those of training."""
+    if model.clock.get("dated", False) != dated:
+        log.warning(
+            "Warning: only one of %s and the training file has dates or times of day. They count "
+            "in %s, so the other's numbers must too.",
+            *(file, model.clock.get("time_unit", "seconds")),
+        )
+    elif any(len(run) > 1 for run in runs):
+        interval = typical_interval(runs)
+        if not 1 / _OTHER_PACE < interval / model.interval < _OTHER_PACE:
+            log.warning(
+                "Warning: the rows of %s are %.3g apart, and those of training %.3g. Check that "
+                "the unit of time is the same.",
+                *(file, interval, model.interval),
+            )
 
 
 def report_gaps(found: SeriesTable, hold: str) -> None:
@@ -129,10 +144,6 @@ def _report_gaps(found: SeriesTable, hold: str, among: Sequence[Tensor]) -> None
             sum(int(mask.sum()) for mask in gaps),
             "The value before it holds." if hold == "zero" else "It is interpolated.",
         )
-
-
-def _dated(table: Table, time: str | None) -> bool:
-    return time is not None and table.kind(time) in ("date", "time")
 
 
 def _if_present(table: Table, name: str) -> str | None:

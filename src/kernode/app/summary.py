@@ -23,6 +23,7 @@ _SWEEP_FIGURES = (
     "holdout_w1",
     "w2",
     "terminal_error",
+    "expected_miss",
     "seconds",
     "error",
 )

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,6 +16,7 @@ from kernode.data.table import Table
 from kernode.errors import DataError, InputError, Remedy, check_choice
 
 TIME_UNITS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
+_DAY = TIME_UNITS["days"]
 # More rows than this share that contradict another are several runs, and no slip of a logger.
 _MOST_CONFLICTS = 0.1
 
@@ -26,13 +28,15 @@ class SeriesTable:
     Attributes:
         places: For each row of the table, its place in the runs laid end to end; -1 if it has no
             time.
-        doubts: What was merged or left out, naming a line.
+        doubts: What was merged, guessed or left out, naming a line.
+        dated: Whether the times are dates or times of day.
     """
 
     table: Table
     runs: list[Series]
     places: Tensor
     doubts: list[str]
+    dated: bool
 
     @classmethod
     def of(
@@ -55,7 +59,9 @@ class SeriesTable:
             )
         values, doubts = table.numbers([*targets, *inputs]), list[str]()
         names, groups = _groups(table, group, values)
-        times = _times(table, time, step, time_unit, groups)
+        check_choice("time_unit", time_unit, TIME_UNITS)
+        times, dated = _times(table, time, step, groups, doubts)
+        times = times / TIME_UNITS[time_unit] if dated else times
         rows = torch.nonzero(~times.isnan() & (groups >= 0))[:, 0]
         if not len(rows):
             raise DataError(f"{table.path} has no row with a time. Check the column {time!r}.")
@@ -75,7 +81,7 @@ class SeriesTable:
             Series(t, v[:, : len(targets)], v[:, len(targets) :], targets, inputs, names[index])
             for index, t, v in zip(found.tolist(), *parts, strict=True)
         ]
-        return cls(table, runs, places, doubts)
+        return cls(table, runs, places, doubts, dated)
 
     def by_row(self, values: Sequence[Tensor]) -> Tensor:
         """Lay out one ``(T, c)`` for each run by the table's rows, NaN where one has no time."""
@@ -144,9 +150,9 @@ def _groups(table: Table, column: str | None, values: Tensor) -> tuple[list[str]
 
 
 def _times(
-    table: Table, column: str | None, step: float | None, unit: str, groups: Tensor
-) -> Tensor:
-    check_choice("time_unit", unit, TIME_UNITS)
+    table: Table, column: str | None, step: float | None, groups: Tensor, doubts: list[str]
+) -> tuple[Tensor, bool]:
+    """Return each row's time, and whether it counts the seconds of a date or a time of day."""
     if (column is None) == (step is None):
         raise InputError(
             f"A series needs either a column of times or a step. The columns of {table.path} "
@@ -154,15 +160,52 @@ def _times(
             remedies=[Remedy("set {} to a column", "time"), Remedy("else {} to a number", "step")],
         )
     if column is not None:
-        if table.kind(column) in ("date", "time"):
-            return table.seconds(column) / TIME_UNITS[unit]
-        return table.numbers([column])[:, 0]
+        times, dated = _clock(table, column, doubts)
+        return _followed(table, column, times, groups, doubts), dated
     if step is None or not 0 < step < math.inf:
         raise InputError(f"step must be above 0 and finite, not {step}.")
     ordered, order = groups.sort(stable=True)
     times = torch.empty(len(groups), dtype=torch.float64)
     times[order] = (torch.arange(len(groups)) - torch.searchsorted(ordered, ordered)).double()
-    return times * step
+    return times * step, False
+
+
+def _clock(table: Table, column: str, doubts: list[str]) -> tuple[Tensor, bool]:
+    if table.kind(column) in ("date", "time"):
+        return table.seconds(column), True
+    times = table.numbers([column])[:, 0]
+    # As numbers, 20240131 and 20240201 would be 70 days apart.
+    if bool((((times > 19e6) & (times < 21e6) & (times % 1 == 0)) | times.isnan()).all()):
+        with suppress(DataError):
+            times = table.seconds(column)
+            doubts.append(f"{table.where(0, column)} and those below are taken for dates.")
+            return times, True
+    return times, False
+
+
+def _followed(
+    table: Table, column: str, times: Tensor, groups: Tensor, doubts: list[str]
+) -> Tensor:
+    """Look at the few places where a record that is otherwise in order goes back in time."""
+    rows = torch.nonzero(~times.isnan())[:, 0]
+    rows = rows[groups[rows].argsort(stable=True)]
+    same, gaps = groups[rows].diff() == 0, times[rows].diff()
+    back = same & (gaps < 0)
+    if not 0 < 4 * int(back.sum()) <= int(same.sum()):
+        return times
+    where = table.where(int(rows[1:][back][0]), column)
+    if table.kind(column) == "time" and bool(
+        (gaps[back] < -_DAY / 2).all() & (times[rows] < _DAY).all()
+    ):
+        doubts.append(f"{where} is taken for the next day. Give dates if it is not.")
+        days = torch.cat([back.new_zeros(1), back]).cumsum(0)
+        days = days - days[torch.searchsorted(groups[rows], groups[rows])]
+        return times.index_add(0, rows, _DAY * days.double())
+    doubts.append(
+        f"{where} goes back in time, and the rows are sorted. If a new run begins there, name a "
+        "column that tells the runs apart as the group."
+    )
+    return times
 
 
 def _merged(

@@ -75,7 +75,7 @@ def execute(run: Run) -> dict[str, Any]:
     if data.test_path is None:
         train, test = split_series(runs, config.data.test_fraction)
     else:
-        train, test = runs, series.for_learning(config, data.test_path)[0]
+        train, (test, other, _) = runs, series.for_learning(config, data.test_path)
         if all(bool(one.outputs[1:].isnan().all()) for one in test):
             raise DataError(f"{data.test_path} has no target to score. Give a measured record.")
     run.depends_on(*(part for one in train + test for part in (one.times, one.inputs, one.outputs)))
@@ -90,6 +90,8 @@ def execute(run: Run) -> dict[str, Any]:
     save(model, run.folder / "model.pt", reading=reading)
     run.figure("training", draw_training, {"loss": run.curve("loss")}, None)
 
+    if data.test_path:
+        series.warn_of_other_clock(model, test, other["dated"], data.test_path)
     tested = _with_histories(config, model, runs, test)
     ours = _simulated(model, train, tested)
     linear = _simulated(_linear_model(run, train, settings), train, tested)
@@ -171,6 +173,8 @@ def _settings(run: Run, train: Sequence[Series], field: nn.Module | None) -> Set
         rows=own.rows,
         radius=model.radius,
     ).completed(train[0], field)
+    if field is None:
+        model.width, model.depth = settings.width, settings.depth
     own.newton_steps, adam = settings.newton_steps, cast(Any, settings.trainer)
     if config.trainer.name == "gradient":
         defaults.fill(config, {"trainer.adam_steps": adam.adam_steps if adam else 0})

@@ -236,9 +236,10 @@ class OutputSearch(Policy):
         return Neighbourhood(self.outer, self.settings, *data, previous, rng)
 
     def _restart(self, state: SearchState, points: Array) -> SearchState:
-        """Go on from points far from all before it, but not too far out in a vast box."""
+        """Go on from points far from all before. In a vast box, each restart reaches further."""
         widths = self._widths(points[0])
-        reach = 3 * max(float(np.abs((points - points[0]) / widths).max()), 0.5) * widths
+        last = float(np.abs((points[state.origin] - points[0]) / widths).max())
+        reach = max(3 * last, 0.5) * widths
         low = np.maximum(points[0] - reach, self.lower)
         span = np.minimum(points[0] + reach, self.upper) - low
         taken, count = torch.tensor((points - low) / span), min(self.batch_size, self.dim + 1)

@@ -71,9 +71,11 @@ def test_the_quantiles_of_a_shifted_density_all_differ_by_the_shift():
         Matching(normal(5, 1), partial(losses.wasserstein, p=1)),
         Matching(normal(5, 1), losses.expected_loss),
         Matching(normal(5, 1), losses.energy_distance),
+        Regression(normal(5, 1), lambda z: torch.from_numpy(abs(z.numpy()).sum(-1))),
+        Regression(normal(5, 1), lambda z: z.abs().round().sum(-1)),
     ],
 )
-def test_other_distances_offer_no_outputs(criterion):
+def test_other_losses_offer_no_outputs(criterion):
     assert criterion.composite() is None
 
 

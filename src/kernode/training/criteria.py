@@ -107,8 +107,10 @@ class Regression(Supervised):
     def subset(self, rows: Tensor) -> "Regression":
         return replace(self, targets=self.targets[rows])
 
-    def composite(self) -> Composite:
-        """The outputs are the residuals ``(P, M k)``."""
+    def composite(self) -> Composite | None:
+        """The outputs are the residuals ``(P, M k)``, if ``ell`` has slopes to follow."""
+        if callable(self.ell) and not _has_slopes(self.ell, widened(self.targets)):
+            return None
 
         def residuals(final: Tensor) -> Tensor:
             fitted = self.fit(final).apply(final)
@@ -121,6 +123,17 @@ class Regression(Supervised):
             return cost(self.ell, rows).mean(-1)
 
         return Composite(residuals, outer)
+
+
+def _has_slopes(ell: Callable[[Tensor], Tensor], targets: Tensor) -> bool:
+    """Return whether autograd can trace a user's ``ell``, and finds it anywhere not flat."""
+    with torch.inference_mode(False), torch.enable_grad():
+        sizes = torch.logspace(-2, 1, 4).to(targets)
+        trial = sizes[None, :, None].repeat(1, 1, targets.shape[-1]).requires_grad_()
+        try:
+            return bool(torch.autograd.grad(cost(ell, trial).sum(), trial)[0].any())
+        except Exception:  # The user's code may fail in any way, which the loss will then show.
+            return False
 
 
 @dataclass(frozen=True)

@@ -73,5 +73,5 @@ def digest(*tensors: Tensor) -> str:
     hasher = hashlib.sha256()
     for tensor in tensors:
         hasher.update(repr(tuple(tensor.shape)).encode())
-        hasher.update(tensor.detach().cpu().contiguous().numpy().tobytes())
+        hasher.update(tensor.detach().cpu().contiguous().numpy().reshape(-1).data)
     return hasher.hexdigest()

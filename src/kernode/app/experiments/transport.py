@@ -15,7 +15,7 @@ from kernode.app.figures.transport import MOST_POINTS, draw_densities, draw_samp
 from kernode.app.populations import CouplingKeys  # noqa: F401  (Its keys are checked from here.)
 from kernode.app.run import Run
 from kernode.app.schema import Config, keys
-from kernode.data import Table, transport_example
+from kernode.data import transport_example
 from kernode.errors import DataError, InputError
 from kernode.losses.coupling import exact_wasserstein
 from kernode.meanfield import density_from_samples, mass
@@ -166,37 +166,41 @@ def _is_plain_descent(config: Config) -> bool:
 def _samples(config: Config) -> tuple[list[list[str]], list[Tensor], dict[str, Any]]:
     """Return the columns and the complete rows of both samples, and how the source was read."""
     data = config.data
-
-    def chosen(table: Table, named: list[str] | None) -> list[str]:
-        if _by_paths(config):
-            return populations.coordinates(table, data, named)
-        return tables.input_columns(table, named, [])
-
     if data.source is None and data.target is None:
         if data.path is not None:
             raise InputError("transport reads two files. Give data.source and data.target.")
         return [["x"], ["x"]], list(transport_example(data.samples)), {}
     if data.source is None or data.target is None:
         raise InputError("Give both data.source and data.target, or neither for the example.")
-    with (
-        tables.open_table(data, data.source) as first,
-        tables.open_table(data, data.target) as second,
-    ):
-        inputs = chosen(first, data.inputs)
-        outputs = chosen(second, data.targets or data.inputs)
-        if data.targets is None and first.has_header and second.has_header:
-            outputs = _align(inputs, outputs)
-        if len(inputs) != len(outputs):
-            raise DataError(
-                f"{first.path} gives {len(inputs)} columns and {second.path} {len(outputs)}. Pick "
-                "equally many with data.inputs and data.targets."
-            )
-        samples = []
-        for table, names in ((first, inputs), (second, outputs)):
-            values = table.numbers(names)
-            kept = tables.complete_rows(table, values.isnan().any(1), 1)
-            samples.append(values if len(kept) == len(values) else values[kept])
-    return [inputs, outputs], samples, first.options
+    inputs, source, headed, reading = _read(config, data.source, data.inputs)
+    like = inputs if headed and data.targets is None else None
+    outputs, target, _, _ = _read(config, data.target, data.targets or data.inputs, like)
+    if len(inputs) != len(outputs):
+        raise DataError(
+            f"{data.source} gives {len(inputs)} columns and {data.target} {len(outputs)}. Pick "
+            "equally many with data.inputs and data.targets."
+        )
+    return [inputs, outputs], [source, target], reading
+
+
+def _read(
+    config: Config, path: str, named: list[str] | None, like: list[str] | None = None
+) -> tuple[list[str], Tensor, bool, dict[str, Any]]:
+    """Return a file's columns, ordered as ``like``, its rows, ``has_header`` and ``options``."""
+    with tables.open_table(config.data, path) as table:
+        if _by_paths(config):
+            names = populations.coordinates(table, config.data, named)
+        else:
+            names = tables.input_columns(table, named, [])
+        names = _align(like, names) if like and table.has_header else names
+        values = table.numbers(names)
+        kept = tables.complete_rows(table, values.isnan().any(1), 1)
+    return (
+        names,
+        values if len(kept) == len(values) else values[kept],
+        table.has_header,
+        table.options,
+    )
 
 
 def _align(inputs: list[str], outputs: list[str]) -> list[str]:

@@ -58,7 +58,7 @@ def transport(options: argparse.Namespace) -> None:
     header("Overrides", "W2", "Evaluations", "Seconds")
     for command in (
         "model.pieces=1",
-        "trainer.lbfgs_steps=0",
+        "model.pieces=8",
         "",
         "trainer=mpc trainer.look_ahead=1",
         "trainer=mpc trainer.look_ahead=2",

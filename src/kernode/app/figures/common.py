@@ -31,13 +31,8 @@ def label(text: str) -> str:
     return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 1] + "…"
 
 
-def legend(axes: Any, handles: Sequence[Any], names: Sequence[str]) -> None:
-    """Add a legend that keeps every name; matplotlib hides those that start with ``_``."""
-    _rename(axes.legend(handles, ["x"] * len(names)), names)
-
-
 def legend_below(figure: Any, handles: Sequence[Any], names: Sequence[str]) -> None:
-    """Likewise under the whole figure, where it hides nothing. The figure grows to hold it."""
+    """Add a legend under the figure, which grows to hold it. Names may start with ``_``."""
     width, height = figure.get_size_inches()
     entry = 0.7 + 0.08 * max(len(label(name)) for name in names)
     columns = max(1, min(len(names), int(width / entry)))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from kernode.app.figures.common import array, label, legend, panels, thin
+from kernode.app.figures.common import array, label, legend_below, panels, thin
 from kernode.populations import PopulationFlow
 
 _MOST_POINTS, _PATHS, _PATH_POINTS, _MOST_PANELS = 2000, 50, 41, 12
@@ -18,6 +18,7 @@ class Plane:
     def __init__(self, names: Sequence[str], samples: Collection[Tensor]) -> None:
         self.dim, self.names = len(names), [*map(label, names)]
         self._centre, self._axes = np.zeros(self.dim), np.eye(self.dim)
+        self._handles: dict[str, Any] = {}
         if self.dim > 2:
             rows = np.concatenate([array(sample[:_MOST_POINTS]) for sample in samples])
             self._centre = rows.mean(0)
@@ -42,8 +43,13 @@ class Plane:
                 axes.scatter(*rows.T, s=size, color=colour, alpha=0.6, linewidths=0)
             drawn = [axes.scatter([], [], color=colour) for _, colour in shown]
         axes.set(xlabel=self.names[0], ylabel=[*self.names, "density"][1], title=title)
-        if len(samples) <= _MOST_PANELS:
-            legend(axes, drawn, list(samples))
+        self._handles |= dict(zip(samples, drawn, strict=True))
+
+    def explain(self, figure: Any) -> None:
+        """Name the samples that were shown, or some of them if they are many."""
+        names = list(self._handles)
+        if names := [names[k] for k in thin(len(names), _MOST_PANELS).tolist()]:
+            legend_below(figure, [self._handles[name] for name in names], names)
 
 
 def draw_transport(figure: Any, model: PopulationFlow, source: Tensor, target: Tensor) -> None:
@@ -53,6 +59,7 @@ def draw_transport(figure: Any, model: PopulationFlow, source: Tensor, target: T
     plane.show(before, {"source": (source, "C7"), "target": (target, "C1")}, "Before")
     _paths(between, plane, model, {"source": (source, "C7"), "moved": (moved, "C0")})
     plane.show(after, {"target": (target, "C1"), "moved": (moved, "C0")}, "After")
+    plane.explain(figure)
 
 
 def draw_paths(
@@ -66,6 +73,7 @@ def draw_paths(
     shown = {labels[t]: (x, colour) for (t, x), colour in zip(seen.items(), colours, strict=True)}
     plane = Plane(model.inputs, seen.values())
     _paths(figure.add_subplot(), plane, model, shown, seen[model.times[0]])
+    plane.explain(figure)
 
 
 def draw_snapshots(
@@ -89,6 +97,7 @@ def draw_snapshots(
         axes.sharex(frames[0])
         axes.sharey(frames[0])
     frames[0].autoscale()
+    plane.explain(figure)
 
 
 def _paths(

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from kernode.app.figures.common import array, label, panels, thin
+from kernode.app.figures.common import array, label, panels, shared_legend, thin
 from kernode.dynamics import Trajectory
 from kernode.meanfield import Grid
 from kernode.training import Predictor
@@ -29,7 +29,7 @@ def draw_samples(figure: Any, model: Predictor, path: Trajectory, target: Tensor
         ends.hist(last, bins, density=True, color="C0", alpha=0.6, label="transported")
         ends.hist(wanted, bins, density=True, histtype="step", color="C1", lw=1.5, label="target")
         ends.set(xlabel=names[0], ylabel="density", title="Distributions")
-        ends.legend()
+        shared_legend(ends)
         return
     frames = panels(figure, _SNAPSHOTS, width=3.5)
     for axes, index in zip(frames, thin(len(times), _SNAPSHOTS), strict=False):
@@ -40,7 +40,7 @@ def draw_samples(figure: Any, model: Predictor, path: Trajectory, target: Tensor
         axes.sharex(frames[0])
         axes.sharey(frames[0])
     frames[0].autoscale()
-    frames[0].legend()
+    shared_legend(frames[0])
 
 
 def draw_densities(
@@ -59,7 +59,7 @@ def draw_densities(
         end.stairs(densities[0], edges[0], color="C7", label="source")
         end.stairs(densities[-1], edges[0], color="C0", linewidth=1.5, label="transported")
         end.set(xlabel=names[0], ylabel="density", title="Densities")
-        end.legend()
+        shared_legend(end)
         return
     goal = array(target[thin(len(target), 500)])
     frames = panels(figure, _SNAPSHOTS, width=3.5)
@@ -67,4 +67,4 @@ def draw_densities(
         axes.pcolormesh(*edges, densities[index].T, cmap="Blues")
         axes.scatter(*goal.T, s=2, color="C1", alpha=0.5, label="target")
         axes.set(xlabel=names[0], ylabel=names[1], title=f"t = {times[index]:.3g}")
-    frames[0].legend()
+    shared_legend(frames[0])

@@ -95,7 +95,7 @@ def test_own_equations_are_reported_and_resume(kernode, monkeypatch):
 
 def test_a_wish_out_of_reach_names_its_line(kernode):
     Path("w.csv").write_text("time,torque,angle\n0,0,0\n0.05,0,0\n0.1,,\n0.2,,3\n")
-    run = kernode("experiment=control", PENDULUM, "data.path=w.csv", "figures=false")
+    run = kernode("experiment=control", PENDULUM, "data.path=w.csv", "control.lower=[nan]")
     assert not run.results["reachable"]
     assert "out of reach" in run.log
     assert "line 5" in run.log

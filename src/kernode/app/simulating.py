@@ -51,9 +51,7 @@ def predict(run: Run, model: SystemModel) -> dict[str, Any]:
     found, given = series.for_model(run.config, model), run.config.get("data.history")
     series.report_gaps(found, model.scheme.hold)
     histories = [min(given, len(one)) if given else model.history_of(one) for one in found.runs]
-    if not given and all(
-        count == len(one) for count, one in zip(histories, found.runs, strict=True)
-    ):
+    if not given and all(one.leading_complete_rows() == len(one) for one in found.runs):
         histories = [scored_history(one, usual_history(model)) for one in found.runs]
         log.info(
             "No target is blank, so the first %d rows are history and the rest is a free run. "

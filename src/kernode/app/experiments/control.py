@@ -46,7 +46,7 @@ def execute(run: Run) -> dict[str, Any]:
     columns |= series.named("predicted", model.outputs, [made.outputs for made in plans])
     series.write_beside(run.folder / "plan.csv", found, columns)
     lower, upper = input_bounds(model, own.lower, own.upper)
-    run.figure("plan", draw_plan, found.runs, plans, lower, upper)
+    run.figure("plan", draw_plan, found.runs, plans, (lower, upper), model.scheme.hold)
 
     _warn_of_misses(found, plans, model.outputs)
     simulating.warn_if_unfamiliar("plan", found, [made.unfamiliar for made in plans])

@@ -62,7 +62,7 @@ def reads(config: Config) -> set[str]:
     own |= keys("model", "name field method steps extra_dims") | keys("trainer", "name")
     own |= {"data.test_fraction"} if config.get("data.test_path") is None else set()
     own |= {"model.radius"} if config.trainer.name != "gradient" else set()
-    own |= keys("model", "correction field_args") if "." in config.model.field else set()
+    own |= keys("model", "correction field_args" if "." in config.model.field else "correction")
     if "." not in config.model.field or config.get("model.correction"):
         own |= keys("model", "width depth activation")
     return own | recipe(config).reads() - {"trainer.patience"}

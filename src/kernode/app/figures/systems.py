@@ -13,6 +13,7 @@ from kernode.systems import InputPlan, SystemModel
 
 _MOST_ROWS, _MOST_RUNS, _MOST_POINTS, _GRID = 6, 8, 4000, 21
 _MEASURED, _SIMULATED, _INPUT, _WISH = "0.25", "tab:blue", "tab:green", "tab:red"
+_STYLES = {"zero": "steps-post", "linear": "default"}
 
 
 class Course(NamedTuple):
@@ -22,10 +23,11 @@ class Course(NamedTuple):
     states: Tensor
     outputs: Tensor
     history: int
+    hold: str
 
     @classmethod
     def of(cls, model: SystemModel, series: Series, states: Tensor, history: int) -> "Course":
-        return cls(series, states, model.units.measured(states), history)
+        return cls(series, states, model.units.measured(states), history, model.scheme.hold)
 
     def errors(self) -> Tensor:
         """Return those after the history: NaN where nothing was measured, infinite if diverged."""
@@ -64,7 +66,7 @@ def draw_simulation(figure: Any, parts: dict[str, tuple[list[Course], list[Cours
             for times, course in zip(clocks, ours, strict=False):
                 rows = thin(len(times), _MOST_POINTS)
                 u = array(course.series.inputs[rows, index])
-                axes.step(times[rows], u, where="post", c=_INPUT, lw=1)
+                axes.plot(times[rows], u, ds=_STYLES[course.hold], c=_INPUT, lw=1)
         column[-1].set_xlabel(_time_label([course.series for course in ours]))
     _legend(figure)
 
@@ -105,7 +107,11 @@ def draw_phase_portrait(figure: Any, model: SystemModel, parts: dict[str, list[C
 
 
 def draw_plan(
-    figure: Any, runs: Sequence[Series], plans: Sequence[InputPlan], lower: Tensor, upper: Tensor
+    figure: Any,
+    runs: Sequence[Series],
+    plans: Sequence[InputPlan],
+    bounds: Sequence[Tensor],
+    hold: str,
 ) -> None:
     """The wishes with the expected outputs, then the inputs within their bounds."""
     column, outputs = _grid(figure, runs[0], 1)[:, 0], min(len(runs[0].output_names), _MOST_ROWS)
@@ -119,8 +125,8 @@ def draw_plan(
             if (strange := array(made.unfamiliar)).any():
                 axes.plot(times[strange], expected[strange], "kx", label="unlike training")
         for index, axes in enumerate(column[outputs:]):
-            axes.step(times, array(made.inputs[:, index]), where="post", c=_INPUT, label="plan")
-            for bound in (lower, upper):
+            axes.plot(times, array(made.inputs[:, index]), ds=_STYLES[hold], c=_INPUT, label="plan")
+            for bound in bounds:
                 axes.axhline(float(bound[index]), c="0.5", ls=":", label="bounds")
     misses = torch.cat([made.miss for made in plans]).square().nanmean(0).sqrt().tolist()
     for axes, miss in zip(column[:outputs], misses, strict=False):

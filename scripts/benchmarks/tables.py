@@ -28,7 +28,7 @@ GENERATED = {
     "digits": ("classify", lambda: datasets.load_digits(return_X_y=True)),
     "hastie": ("classify", lambda: datasets.make_hastie_10_2(2000, random_state=0)),
     "friedman1": ("regress", lambda: datasets.make_friedman1(1000, noise=1, random_state=0)),
-    "friedman2": ("regress", lambda: datasets.make_friedman2(1000, noise=125, random_state=0)),
+    "friedman2_exact": ("regress", lambda: datasets.make_friedman2(500, random_state=0)),
 }
 
 

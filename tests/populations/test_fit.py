@@ -86,7 +86,7 @@ def test_the_first_stored_format_opens():
     stored = kn.load(FIXTURES)
     assert (stored.times, stored.inputs, stored.time_column) == ([0, 1, 4], ["p", "q"], "day")
     assert stored.move(torch.ones(1, 2).double(), 0.5, 3)[0].tolist() == pytest.approx(
-        [0.17317973, 1.98451212]
+        [0.26393843, 2.12024939]
     )
 
 

@@ -32,12 +32,14 @@ class Frame:
         clock: The clock's readings ``(K,)`` at those times.
         centres: ``(K, d)``.
         scales: ``(K, d)``.
+        drifts: The centre's velocities ``(K, d)``.
     """
 
     times: np.ndarray
     clock: np.ndarray
     centres: np.ndarray
     scales: np.ndarray
+    drifts: np.ndarray
 
     @classmethod
     def following(cls, samples: Sequence[Tensor], times: Sequence[float]) -> Self:
@@ -48,13 +50,14 @@ class Frame:
         common = np.where(varies.any(0), common, min(common[varies.any(0)], default=1.0))
         near = common.clip(spreads / _SCALE_SLACK, spreads * _SCALE_SLACK)
         clock = np.linspace(0, min(len(times) - 1, _LONGEST_CLOCK), len(times))
-        return cls(np.array(times, float), clock, centres, np.where(varies, near, common))
+        given, scales = np.array(times, float), np.where(varies, near, common)
+        return cls(given, clock, centres, scales, _drifts(given, centres, scales.mean(0)))
 
     @classmethod
     def fixed(cls, dim: int, times: Sequence[float]) -> Self:
         """Return the frame of the data's own units and times."""
-        given = np.array(times, float)
-        return cls(given, given, np.zeros((len(given), dim)), np.ones((len(given), dim)))
+        given, zeros = np.array(times, float), np.zeros((len(times), dim))
+        return cls(given, given, zeros, zeros + 1, zeros)
 
     @property
     def is_fixed(self) -> bool:
@@ -106,22 +109,28 @@ class Frame:
     @cached_property
     def _curves(self) -> tuple[Any, Any, Any]:
         """The time since the first snapshot by the clock; then the centre and the scale by time."""
-        from scipy.interpolate import CubicHermiteSpline, CubicSpline, PchipInterpolator
+        from scipy.interpolate import CubicHermiteSpline, PchipInterpolator
 
-        times, unit = self.times, self.scales.mean(0)
-        slopes = CubicSpline(times, self.centres, bc_type="natural")(times, 1)
-        # The spline would carry the speed of a short interval far into a long one.
-        chords = np.linalg.norm(np.diff(self.centres, axis=0) / unit, axis=1) / np.diff(times)
-        most = _STEEPEST * np.minimum(np.r_[chords[0], chords], np.r_[chords, chords[-1]])
-        speeds = np.linalg.norm(slopes / unit, axis=1)
-        slopes *= np.divide(most, speeds, out=np.ones_like(most), where=speeds > most)[:, None]
-        # A spline suits motion that turns, and a monotone cubic motion that levels off.
-        slopes = (slopes + PchipInterpolator(times, self.centres)(times, 1)) / 2
+        times = self.times
         return (
             CubicHermiteSpline(self.clock, times - times[0], self.pace),
-            CubicHermiteSpline(times, self.centres, slopes),
+            CubicHermiteSpline(times, self.centres, self.drifts),
             PchipInterpolator(times, self.scales),
         )
+
+
+def _drifts(times: np.ndarray, centres: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """Return velocities ``(K, d)`` for a smooth curve through the centres."""
+    from scipy.interpolate import CubicSpline, PchipInterpolator
+
+    slopes = CubicSpline(times, centres, bc_type="natural")(times, 1)
+    # The spline would carry the speed of a short interval far into a long one.
+    chords = np.linalg.norm(np.diff(centres, axis=0) / unit, axis=1) / np.diff(times)
+    most = _STEEPEST * np.minimum(np.r_[chords[0], chords], np.r_[chords, chords[-1]])
+    speeds = np.linalg.norm(slopes / unit, axis=1)
+    slopes *= np.divide(most, speeds, out=np.ones_like(most), where=speeds > most)[:, None]
+    # A spline suits motion that turns, and a monotone cubic motion that levels off.
+    return (slopes + PchipInterpolator(times, centres)(times, 1)) / 2
 
 
 def _moments(sample: Tensor) -> tuple[np.ndarray, np.ndarray]:

@@ -77,8 +77,9 @@ class Paths:
             seed: Fixes the coupling.
 
         Example:
-            >>> Paths.through([torch.randn(4, 2), torch.randn(4, 2) + 3]).chains.shape
-            torch.Size([4, 2])
+            >>> x = torch.tensor([[0.0], [1.0]])
+            >>> sorted(Paths.through([x, 5 - x]).chains.tolist())
+            [[0, 3], [1, 2]]
         """
         samples, times = checked_snapshots(samples, times)
         sizes, dim, device = [len(s) for s in samples], samples[0].shape[1], samples[0].device

@@ -35,8 +35,8 @@ class Plane:
         shown = [(self(rows[:_MOST_POINTS]), colour) for rows, colour in samples.values()]
         if self.dim == 1:
             bins = np.histogram_bin_edges(np.concatenate([rows for rows, _ in shown]), 50)
-            style = {"density": True, "histtype": "stepfilled", "alpha": 0.5}
-            drawn = [axes.hist(x[:, 0], bins, color=c, **style)[2][0] for x, c in shown]
+            style = {"density": True, "histtype": "stepfilled", "alpha": 0.5, "linewidth": 1}
+            drawn = [axes.hist(x[:, 0], bins, color=c, ec=c, **style)[2][0] for x, c in shown]
         else:
             size = min(24, max(5, 12_000 / sum(len(x) for x, _ in shown)))
             for rows, colour in shown:
@@ -71,8 +71,11 @@ def draw_paths(
     figure.set_size_inches(7.5, 5.5)
     colours = colormaps["viridis"](np.linspace(0, 0.9, len(seen)))
     shown = {labels[t]: (x, colour) for (t, x), colour in zip(seen.items(), colours, strict=True)}
-    plane = Plane(model.inputs, seen.values())
-    _paths(figure.add_subplot(), plane, model, shown, seen[model.times[0]])
+    plane, axes = Plane(model.inputs, seen.values()), figure.add_subplot()
+    _paths(axes, plane, model, shown, seen[model.times[0]])
+    if plane.dim == 1:
+        ticks = [list(labels)[k] for k in thin(len(labels), 6).tolist()]
+        axes.set_xticks(ticks, [labels[time] for time in ticks], rotation=20)
     plane.explain(figure)
 
 

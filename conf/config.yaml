@@ -41,7 +41,7 @@ hydra:
         propagate: false
   help:
     template: |
-      kernode steers data with continuous-depth networks.
+      kernode learns a flow from data, then steers it.
 
       Usage: kernode experiment=NAME [KEY=VALUE ...]
 
@@ -51,13 +51,15 @@ hydra:
       Choices
         trainer           ${kernode.choices:trainer}
         model             resnet, neural_ode, meanfield
+        model.field       layer, mlp, or module.Class
         model.activation  identity, relu, sigmoid, tanh, gcu, or module.function
         loss              auto, squared, absolute, sampled, w1, w2, energy, cross_entropy
         data              ${kernode.choices:data}
         others            seed=0  device=auto  figures=true  resume=RUN_FOLDER
 
       Examples
-        kernode experiment=classify data=iris
+        kernode experiment=dynamics data=pendulum hydra.run.dir=pendulum
+        kernode experiment=control data=pendulum_wishes checkpoint=pendulum
         kernode experiment=regress data.path=my.csv data.inputs=a,b data.targets=y
         kernode -m experiment=transport seed=0,1,2 launcher=joblib
         kernode experiment=transport --cfg job        (prints every key)

@@ -1,4 +1,4 @@
-"""Steer data with continuous-depth networks.
+"""Learn a flow from data, then steer it.
 
 Example:
     >>> import torch, kernode as kn

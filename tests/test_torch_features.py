@@ -142,7 +142,8 @@ def jacrev(model, x, other):
 
 
 def vmap(model, x, other):
-    found = torch.vmap(torch.func.grad_and_value(scalar(model)))(torch.stack([x, other]))
+    batched = torch.vmap(torch.func.grad_and_value(scalar(model)), randomness="same")
+    found = batched(torch.stack([x, other]))
     plain = [(slope(model, point), scalar(model)(point)) for point in (x, other)]
     return found, tuple(map(torch.stack, zip(*plain, strict=True)))
 
@@ -171,7 +172,9 @@ def exported(model, x, other):
 
 def traced(model, x, other):
     model.requires_grad_(False)
-    return torch.jit.trace(lambda x: model(x), other)(x), model(x)
+    recorded = torch.jit.trace(lambda x: model(x), other)
+    torch.manual_seed(1)  # A trace keeps the draws of `sampled`, but not its seeding.
+    return recorded(x), model(x)
 
 
 # The columns of the table.
@@ -218,3 +221,8 @@ def test_each_cell_is_right_or_refused_as_documented(row, build, column, use):
     else:
         rtol = 2e-2 if use is half_precision else 1e-5
         assert_close(*use(model, x, other), rtol=rtol, atol=rtol / 10)
+
+
+def test_draws_under_a_plain_vmap_are_refused_with_the_way_out():
+    with pytest.raises(UnsupportedError, match="randomness"):
+        torch.vmap(Loss(sampled))(torch.randn(2, 4, 2, dtype=F64))

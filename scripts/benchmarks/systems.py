@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from benchmarks._shared.report import spread
 from kernode.data import Series, read_series, read_table
 from kernode.data.series_examples import INTERVAL, NOISE, series_columns, swing
 from kernode.systems import Controller, SystemModel, learn, plan
@@ -137,8 +138,7 @@ def report(name: str, measure: Callable[[int], dict[str, float]], seeds: int) ->
         for key, value in figures.items():
             found.setdefault(key, []).append(value)
     for key, values in found.items():
-        span = f"{min(values):.4g} to {max(values):.4g}"
-        print(f"  {key}: median {statistics.median(values):.4g} ({span})", flush=True)
+        print(f"  {key}: {spread(values, '.4g')}", flush=True)
 
 
 def main(options: list[str]) -> None:

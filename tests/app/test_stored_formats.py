@@ -73,6 +73,14 @@ def test_a_checkpoint_resumes(kernode, tmp_path, trainer):
     assert run.results["loss"] == pytest.approx(UNBROKEN_LOSSES[trainer], rel=1e-5)
 
 
+@pytest.mark.parametrize(("name", "unbroken"), [("dynamics", 0.0285075), ("branches", 0.120113)])
+def test_a_checkpoint_of_several_stages_resumes(kernode, tmp_path, name, unbroken):
+    shutil.copytree(STORED.parent / "v2" / name, tmp_path / "old")
+    run = kernode("resume=old")
+    assert "Resuming after step" in run.log
+    assert run.results["train_rmse"] == pytest.approx(unbroken, rel=1e-3)
+
+
 @pytest.mark.parametrize(
     ("name", "file"),
     [("regressor", "run.json"), ("regressor", "results.json"), ("gradient", "checkpoint.pt")],

@@ -99,6 +99,13 @@ def test_a_wish_out_of_reach_names_its_line(kernode):
     assert not run.results["reachable"]
     assert "out of reach" in run.log
     assert "line 5" in run.log
+    assert "count as wishes" not in run.log
+
+
+def test_measurements_that_a_gap_turns_into_wishes_are_pointed_out(kernode):
+    Path("w.csv").write_text("time,torque,angle\n0,0,0\n0.05,0,\n0.1,0,0\n0.15,,\n1,,0.1\n")
+    run = kernode("experiment=control", PENDULUM, "data.path=w.csv", "figures=false")
+    assert "line 4, count as wishes" in run.log
 
 
 def test_mistakes_are_explained(refused):

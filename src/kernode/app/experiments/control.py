@@ -48,6 +48,7 @@ def execute(run: Run) -> dict[str, Any]:
     lower, upper = input_bounds(model, own.lower, own.upper)
     run.figure("plan", draw_plan, found.runs, plans, (lower, upper), model.scheme.hold)
 
+    _warn_of_early_wishes(found, plans)
     _warn_of_misses(found, plans, model.outputs)
     simulating.warn_if_unfamiliar("plan", found, [made.unfamiliar for made in plans])
     misses = torch.cat([made.miss for made in plans])
@@ -63,6 +64,22 @@ def execute(run: Run) -> dict[str, Any]:
         "lower": lower,
         "upper": upper,
     }
+
+
+def _warn_of_early_wishes(found: series.SeriesTable, plans: list[InputPlan]) -> None:
+    """A gap in the measurements ends the history, and makes wishes of the rest of them."""
+    early = [
+        ~made.miss.isnan() & (one.inputs.isnan().any(1).cumsum(0) == 0).to(made.missed)[:, None]
+        for one, made in zip(found.runs, plans, strict=True)
+    ]
+    rows = (found.by_row(early) == 1).any(1).nonzero()
+    if len(rows):
+        log.warning(
+            "Warning: the targets of %d rows, such as %s, count as wishes, though no input before "
+            "them is planned. The history ends at the first row with a blank. If they are "
+            "measurements, fill or remove the blank rows among them.",
+            *(len(rows), found.table.where(int(rows[0]))),
+        )
 
 
 def _warn_of_misses(found: series.SeriesTable, plans: list[InputPlan], names: list[str]) -> None:

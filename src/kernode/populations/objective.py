@@ -9,11 +9,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from kernode.dynamics import Activation, MLPField, NeuralODE, PiecewiseControl
+from kernode.dynamics import Activation, MLPField, NeuralODE
 from kernode.errors import DivergenceError, InputError
 from kernode.losses import sliced_wasserstein
 from kernode.populations.paths import Paths
-from kernode.training.problem import Problem
+from kernode.training.problem import SpaceProblem
 from kernode.training.sharding import by_rows
 from kernode.training.space import Space
 
@@ -24,7 +24,7 @@ _FAR = 20.0
 
 
 @dataclass(frozen=True)
-class PopulationObjective(Problem):
+class PopulationObjective(SpaceProblem):
     """The mean distance from each snapshot, moved on by the solver, to the next.
 
     Args:
@@ -120,21 +120,6 @@ class PopulationObjective(Problem):
 
     def device(self) -> torch.device:
         return self.paths.points.device
-
-    def box(self) -> tuple[Tensor, Tensor]:
-        return self.space.box(self.device())
-
-    def origin(self) -> Tensor | None:
-        return self.space.origin()
-
-    def energy(self, x: Tensor) -> Tensor:
-        return self.space.energy(x)
-
-    def control(self, x: Tensor) -> PiecewiseControl | None:
-        return self.space.control(x)
-
-    def check_search(self, trainer: str) -> None:
-        self.space.check_search(trainer)
 
     def count_rows(self) -> int:
         return len(self.paths)

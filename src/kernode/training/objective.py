@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Generic, Self
 import torch
 from torch import Tensor
 
-from kernode.dynamics import PiecewiseControl
 from kernode.errors import InputError
 from kernode.training.criteria import as_criterion
 from kernode.training.flows import Flow
-from kernode.training.problem import Composite, Objective, Problem
+from kernode.training.problem import Composite, Objective, SpaceProblem
 from kernode.training.space import ControlSpace, Space
 
 if TYPE_CHECKING:
@@ -29,7 +28,7 @@ _CHUNK_NUMBERS = 2**23
 
 
 @dataclass(frozen=True)
-class FlowObjective(Problem, Generic[SpaceT]):
+class FlowObjective(SpaceProblem, Generic[SpaceT]):
     """Maps parameters ``(P, n)`` to losses ``(P,)``; no row depends on another.
 
     Args:
@@ -66,21 +65,6 @@ class FlowObjective(Problem, Generic[SpaceT]):
 
     def device(self) -> torch.device:
         return self.initial.device
-
-    def box(self) -> tuple[Tensor, Tensor]:
-        return self.space.box(self.initial.device)
-
-    def origin(self) -> Tensor | None:
-        return self.space.origin()
-
-    def energy(self, x: Tensor) -> Tensor:
-        return self.space.energy(x)
-
-    def control(self, x: Tensor) -> PiecewiseControl | None:
-        return self.space.control(x)
-
-    def check_search(self, trainer: str) -> None:
-        self.space.check_search(trainer)
 
     def composite(self) -> Composite | None:
         parts = as_criterion(self.criterion).composite()

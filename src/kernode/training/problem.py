@@ -14,6 +14,7 @@ from kernode.errors import InputError
 
 if TYPE_CHECKING:
     from kernode.training.objective import FlowObjective
+    from kernode.training.space import Space
 
 Objective = Callable[[Tensor], Tensor]
 
@@ -90,6 +91,27 @@ class Problem(ABC):
     def in_pieces(self) -> "FlowObjective[Any]":
         """Return the objective in the form whose state can be moved one piece at a time."""
         raise InputError("MPC must move the state piece by piece. Pass a FlowObjective.")
+
+
+class SpaceProblem(Problem):
+    """A problem whose ``space`` answers for its parameters."""
+
+    space: "Space"
+
+    def box(self) -> tuple[Tensor, Tensor]:
+        return self.space.box(self.device())
+
+    def origin(self) -> Tensor | None:
+        return self.space.origin()
+
+    def energy(self, x: Tensor) -> Tensor:
+        return self.space.energy(x)
+
+    def control(self, x: Tensor) -> PiecewiseControl | None:
+        return self.space.control(x)
+
+    def check_search(self, trainer: str) -> None:
+        self.space.check_search(trainer)
 
 
 _NO_ROWS = "Mini-batches need a FlowObjective. Pass one, or drop batch_size."

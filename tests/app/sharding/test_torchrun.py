@@ -19,7 +19,12 @@ SHARED = {
     "regress": f"experiment=regress data=wave data.samples=81 model.steps=4 {BRIEF}",
     "classify": f"experiment=classify data=iris trainer.batch_size=25 model.field=mlp {BRIEF}",
     "transport": f"experiment=transport data.samples=21 trainer=mpc model.pieces=2 {BRIEF}",
-    "matching": "experiment=transport model.field=mlp model.width=4 data.samples=21 dtype=float64 "
+    "branches": "experiment=regress data=wave data.samples=81 trainer.adam_steps=4 "
+    "model.branches=2 model.extra_dims=4 model.ridge=0.01 figures=false device=cpu",
+    "windows": "experiment=dynamics data=pendulum model.extra_dims=1 model.width=2 "
+    "trainer.rows=200 trainer.guesses=1 trainer.newton_steps=1 trainer.adam_steps=2 "
+    "figures=false device=cpu",
+    "snapshots": "experiment=snapshots data=moons data.time=label model.width=4 dtype=float64 "
     "trainer.matching_steps=3 trainer.refine_steps=2 trainer.batch_size=9 figures=false device=cpu",
 }
 OTHERS = {
@@ -45,14 +50,15 @@ def torchrun(folder, *words):
 
 
 def assert_same_results(ours, theirs):
-    assert ours.keys() == theirs.keys()
-    for key in ours.keys() - {"seconds"}:
-        try:
-            numbers = [torch.tensor(run[key], dtype=torch.float64) for run in (ours, theirs)]
-        except (TypeError, ValueError):
-            assert ours[key] == theirs[key]
-        else:
-            torch.testing.assert_close(*numbers, rtol=1e-7, atol=1e-9, msg=key)
+    if isinstance(ours, dict):
+        assert ours.keys() == theirs.keys()
+        for key in ours.keys() - {"seconds"}:
+            assert_same_results(ours[key], theirs[key])
+    elif isinstance(ours, list):
+        for pair in zip(ours, theirs, strict=True):
+            assert_same_results(*pair)
+    else:
+        assert ours == pytest.approx(theirs, rel=1e-7, abs=1e-9)
 
 
 def test_two_processes_give_what_one_does(tmp_path, kernode, outcome):

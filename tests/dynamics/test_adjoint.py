@@ -182,3 +182,10 @@ def test_what_is_kept_does_not_grow_with_the_steps():
         return len(tensors)
 
     assert saved(40) == saved(320) <= 24
+
+
+def test_a_vectorised_jacobian_passes_through_the_adjoint():
+    rates = torch.tensor([0.5, -1.0], dtype=torch.float64)
+    model = kn.NeuralODE(lambda t, x: rates * x, adjoint=True)
+    found = torch.autograd.functional.jacobian(model, torch.ones_like(rates)[None], vectorize=True)
+    torch.testing.assert_close(found.view(2, 2), rates.exp().diag(), rtol=1e-6, atol=1e-9)

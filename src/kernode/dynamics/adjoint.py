@@ -133,7 +133,7 @@ class _Reversal:
         self.ends = {view.grad_fn: key for key, view in self.views.items()}
         self.watch = _Watch(self._swap)
         self.totals: dict[int, Tensor] = {}
-        self.changed = gradient.new_zeros((), dtype=torch.bool)
+        self.changed = torch.zeros((), dtype=torch.bool, device=gradient.device)
 
     def gradients(self, x: Tensor, checkpoints: Sequence[Tensor]) -> list[Tensor | None]:
         """Return the gradient of ``x``, then of each source."""

@@ -29,9 +29,10 @@ class FixedSteps(Sequence[Step]):
         self.plain = isinstance(start, float) and isinstance(end, float)
         self._cuts: list[Time] = [start, *(run.end for run in self.runs[:-1]), end]
         for index, run in enumerate(() if self.plain else self.runs[:-1], 1):
-            if not knots.holds(run.end, first, last):
-                share = (run.end - first) / (last - first)
-                self._cuts[index] = run.end + (1 - share) * (start - first) + share * (end - last)
+            share = (run.end - first) / (last - first)
+            shift = (1 - share) * (start - first) + share * (end - last)
+            # Even a knot becomes a tensor, so that any one step tells whether the ends move.
+            self._cuts[index] = run.end + (0 if knots.holds(run.end, first, last) else 1) * shift
 
     def __len__(self) -> int:
         return self.firsts[-1]

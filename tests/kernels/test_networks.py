@@ -178,3 +178,14 @@ def test_each_window_takes_its_own_steps(hold, samples):
     ]
     for outcome in outcomes[1:]:
         torch.testing.assert_close(outcome, outcomes[0], rtol=1e-11, atol=1e-11)
+
+
+@pytest.mark.parametrize("options", [{"method": "rk4", "steps": 5}, {}])
+def test_the_state_and_the_inputs_may_be_overwritten_before_the_backward_pass(options):
+    field, start, found = kn.MLPField(2, 4, 1, inputs=1).double(), normal(3, 2), []
+    for backend in ("fused", "torch"):
+        x, values = start.clone(), torch.ones(2, 1, dtype=F64)
+        x += kn.NeuralODE(field, backend=backend, **options)(x, kn.Signal([0.0, 0.5], values))
+        values.zero_()
+        found.append(torch.autograd.grad(x.square().sum(), [start, *field.parameters()]))
+    torch.testing.assert_close(*found, rtol=1e-6, atol=1e-7)

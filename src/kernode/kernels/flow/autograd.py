@@ -25,6 +25,10 @@ def fused_steps(
     gradients = needs_gradients(x, *tensors)
     steps = flow.schedule(runs, stops, gradients)
     if gradients:
+        # As in the torch loop, the caller may write over the state and the inputs afterwards.
+        x = x.clone() if all(x.stride()) else x
+        if flow.inputs is not None:
+            tensors = (*tensors[:-1], tensors[-1].clone())
         return _FusedSteps.apply(flow, steps, outputs, check, x, *tensors)
     return Call(flow, x, tensors).forward(steps, outputs)[0]
 

@@ -220,3 +220,16 @@ def test_it_runs_in_inference_mode_and_leaves_a_modules_gradients_alone():
 def test_bad_input_is_refused(change, message):
     with pytest.raises(kn.KernodeError, match=message):
         solve(**{"outputs": valley, "lower": BOX[0], "upper": BOX[1], "budget": 5, **change})
+
+
+@pytest.mark.parametrize("shift", [1e9, 1e11])
+def test_a_descent_that_outgrows_its_frame_claims_no_false_minimum(shift):
+    box = [-10 * shift] * 2, [10 * shift] * 2
+    result = solve(lambda p: valley(p - shift), *box, 120, stop_on_convergence=True)
+    assert result.stop_reason == "budget" or result.loss < 1e-6
+
+
+def test_a_minimum_far_beyond_the_first_point_is_confirmed():
+    result = solve(lambda p: p - 1e9, [-1e10] * 2, [1e10] * 2, 80, stop_on_convergence=True)
+    assert result.stop_reason == "converged"
+    assert result.loss < 1e-6

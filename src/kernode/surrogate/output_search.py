@@ -23,6 +23,8 @@ _FINE_RADIUS, _LEAST_RADIUS = 1e-4, 1e-10
 # A loss that rises by this many times its size: a probe was too long; a point counts as failed.
 _TOO_LONG, _WALL = 1e3, 1e6
 _MOST_RETRIES, _MOST_WIDENINGS, _WIDENING = 3, 4, 1e4
+# A point this many times larger than the first has outgrown the first frame.
+_OUTGROWN = 1e5
 # A relative gain that cannot be told from rounding.
 _ROUNDING = 1e-13
 # Outputs that differ by more than this would overflow in the model.
@@ -122,7 +124,7 @@ class OutputSearch(Policy):
         better = (points[values < values[centre]] - points[centre]) / widths
         known = np.linalg.norm(better, axis=1).min(initial=np.inf) < _PROBE
         if known or radius < _LEAST_RADIUS * fineness or self.stalled(state, values[centre]):
-            return self._restart(state, points), not state.trial.get("walled")
+            return self._end(state, points, values, centre, bool(state.trial.get("walled")))
         centre = self._trusted(state, values, centre)
         local = self._fit(state, points, values, centre, radius)
         if local is None:
@@ -152,7 +154,7 @@ class OutputSearch(Policy):
         if explore:
             steps = np.array(local.around(0 * step, 1.0, self.batch_size, region))
         elif idle:
-            return self._restart(state, points), not walled
+            return self._end(state, points, values, centre, walled)
         else:
             # The rest of a batch measures the slopes where the step leads.
             steps = np.array([step, *local.around(step, length / 5, self.batch_size - 1, region)])
@@ -171,6 +173,20 @@ class OutputSearch(Policy):
         return replace(
             state, pending=self._whole(chosen), radius=radius, hyperparameters=learned, trial=trial
         ), False
+
+    def _end(
+        self, state: SearchState, points: Array, values: Array, centre: int, walled: bool
+    ) -> tuple[SearchState, bool]:
+        """Restart, and say whether the descent converged.
+
+        Far beyond the scale of the first point, a descent may have ended only because its frame
+        no longer fits. It then starts again where it is, until that gains nothing.
+        """
+        far = (self._widths(points[centre]) > _OUTGROWN * self._widths(points[0])).any()
+        gained = values[state.origin] - values[centre] > STALL * abs(values[centre])
+        if far and gained and not self.noisy and values[centre] == values.min():
+            return descent(state, self._whole(points[centre][None]), state.frame[:0]), False
+        return self._restart(state, points), not walled
 
     def _widen(
         self, state: SearchState, points: Array, values: Array, centre: int

@@ -233,3 +233,13 @@ def test_a_minimum_far_beyond_the_first_point_is_confirmed():
     result = solve(lambda p: p - 1e9, [-1e10] * 2, [1e10] * 2, 80, stop_on_convergence=True)
     assert result.stop_reason == "converged"
     assert result.loss < 1e-6
+
+
+def test_a_large_offset_does_not_limit_the_accuracy():
+    def outputs(p):
+        z = p - 1e11
+        return torch.cat([z * torch.tensor([1, 30, 0.01]), torch.ones_like(z[:, :1])], 1)
+
+    result = solve(outputs, [-2e11] * 3, [8e11] * 3, 80, start=[2e11] * 3, stop_on_convergence=True)
+    assert result.stop_reason == "converged"
+    assert result.loss == pytest.approx(1, abs=1e-6)

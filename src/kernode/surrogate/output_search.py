@@ -23,8 +23,8 @@ _FINE_RADIUS, _LEAST_RADIUS = 1e-4, 1e-10
 # A loss that rises by this many times its size: a probe was too long; a point counts as failed.
 _TOO_LONG, _WALL = 1e3, 1e6
 _MOST_RETRIES, _MOST_WIDENINGS, _WIDENING = 3, 4, 1e4
-# A point this many times larger than the first has outgrown the first frame.
-_OUTGROWN = 1e5
+# Where both the box and the point are larger than this, their size says little about the scale.
+_WIDE = 2e5
 # A relative gain that cannot be told from rounding.
 _ROUNDING = 1e-13
 # Outputs that differ by more than this would overflow in the model.
@@ -120,10 +120,13 @@ class OutputSearch(Policy):
         widths, (radius, missed) = state.frame[1].numpy(), self._judge(state, values)
         # A descent from the middle of a vast box may end where far smaller steps matter.
         fineness = min(1.0, float((self._widths(points[centre]) / widths).min()))
+        # A large coordinate may be an offset, so there steps may shrink almost to its rounding.
+        size = float(self._widths(points[centre]).max())
+        least = _LEAST_RADIUS * fineness * float(np.clip(_WIDE / size, 1e-5, 1))
         radius = min(radius, float(np.linalg.norm((self.upper - self.lower) / widths)))
         better = (points[values < values[centre]] - points[centre]) / widths
         known = np.linalg.norm(better, axis=1).min(initial=np.inf) < _PROBE
-        if known or radius < _LEAST_RADIUS * fineness or self.stalled(state, values[centre]):
+        if known or radius < least or self.stalled(state, values[centre]):
             return self._end(state, points, values, centre, bool(state.trial.get("walled")))
         centre = self._trusted(state, values, centre)
         local = self._fit(state, points, values, centre, radius)
@@ -137,7 +140,7 @@ class OutputSearch(Policy):
         walled = bool((region.walls @ step > 0.99).any())
         # A slight gain at the region's edge says only that the region is small.
         slight = _ROUNDING if length > 0.99 and not missed else STALL / 10
-        idle = gain <= slight * abs(local.level) or length * radius < _LEAST_RADIUS * fineness
+        idle = gain <= slight * abs(local.level) or length * radius < least
         if (
             idle
             and (length > 0.99 or not length)
@@ -179,10 +182,10 @@ class OutputSearch(Policy):
     ) -> tuple[SearchState, bool]:
         """Restart, and say whether the descent converged.
 
-        Far beyond the scale of the first point, a descent may have ended only because its frame
-        no longer fits. It then starts again where it is, until that gains nothing.
+        Far out in a vast box, a descent may have ended only because its frame does not fit the
+        function there. It then starts again where it is, until that gains nothing.
         """
-        far = (self._widths(points[centre]) > _OUTGROWN * self._widths(points[0])).any()
+        far = self._widths(points[centre]).max() > _WIDE
         gained = values[state.origin] - values[centre] > STALL * abs(values[centre])
         if far and gained and not self.noisy and values[centre] == values.min():
             return descent(state, self._whole(points[centre][None]), state.frame[:0]), False

@@ -158,3 +158,54 @@ def test_labels_are_times_and_row_numbers_are_no_coordinate(kernode, tmp_path):
 def test_mistakes_are_explained(refused, cells, words, message):
     given = dict(word.split("=") for word in (*CELLS, *words.split()))
     assert message in refused(*map("=".join, given.items()))
+
+
+LAYER = ("trainer.adam_steps=1", "trainer.lbfgs_steps=0", "model.pieces=1", "model.steps=2")
+NETWORK = ("model.field=mlp", *BRIEF)
+
+
+@pytest.fixture
+def numbered(tmp_path):
+    """Two files, of which only the first numbers its rows."""
+    random = np.random.default_rng(0)
+    rows = [[n, *row] for n, row in enumerate(random.normal(size=(30, 3)))]
+    write(tmp_path / "a.csv", ["cell", *"pqr"], rows)
+    write(tmp_path / "b.csv", "pqr", random.normal(size=(20, 3)) + np.array([5, -5, 0]))
+
+
+@pytest.mark.parametrize("field", [(*LAYER, "figures=false"), NETWORK])
+def test_either_field_excludes_columns_and_refuses_unknown_ones(kernode, refused, numbered, field):
+    assert kernode(*FILES, *field, "data.exclude=[cell,q]").results["inputs"] == ["p", "r"]
+    named = kernode(*FILES, *field, "data.inputs=[p,q]", "data.exclude=q")
+    assert named.results["inputs"] == ["p"]
+    assert "'cel', which is a column of neither" in refused(*FILES, *field, "data.exclude=cel")
+
+
+def test_the_layer_warns_of_row_numbers_and_refuses_times(kernode, refused, numbered):
+    run = kernode(*FILES[:2], "data.target=a.csv", *LAYER, "figures=false")
+    assert run.results["inputs"] == ["cell", *"pqr"]
+    assert "'cell' seems only to number the rows" in run.log
+    predict = ("experiment=predict", f"checkpoint={run.folder}", "data.path=a.csv")
+    for time in ("data.start", "data.end"):
+        assert f"Drop {time}" in refused(*predict, f"{time}=0")
+
+
+def test_the_layer_warns_when_it_lands_between_two_modes(kernode, tmp_path):
+    noise = 0.3 * np.random.default_rng(0).normal(size=(2, 150, 1))
+    write(tmp_path / "a.csv", "p", noise[0])
+    write(tmp_path / "b.csv", "p", noise[1] + np.resize([-2, 2], (150, 1)))
+    run = kernode(*FILES, *LAYER, "figures=false")
+    assert run.results["w2"] > 1
+    assert "far above" in run.log
+
+
+@pytest.mark.parametrize("names", ["uv", "qp"])
+def test_rows_go_back_under_the_targets_names(kernode, numbered, tmp_path, names):
+    y = np.random.default_rng(1).normal(size=(20, 2)) + np.array([5, -5])
+    write(tmp_path / "b.csv", names, y)
+    run = kernode(*FILES, *NETWORK, "data.inputs=[p,q]", f"data.targets=[{','.join(names)}]")
+    predict = ("experiment=predict", f"checkpoint={run.folder}", "data.path=b.csv")
+    rows = read(kernode(*predict, "data.start=1", "data.end=0"))
+    back = np.array([[float(row[f"predicted_{name}"]) for name in "pq"] for row in rows])
+    assert np.allclose(back, kn.load(run.folder).move(torch.tensor(y), 1, 0).detach())
+    assert np.abs(back.mean(0)).max() < 1

@@ -71,15 +71,14 @@ def move_table(
         raise InputError("Both data.time and data.start say when the rows were seen. Drop one.")
     first, *_, last = model.times
     goal = last if end is None else parse_time("data.end", end)
+    origin = first if start is None else parse_time("data.start", start)
     with tables.open_table(run.config.data) as table:
-        x = table.numbers(input_columns(table, model.inputs, run.config.data.inputs))
+        x = table.numbers(_columns(table, model, run.config.data.inputs, origin == last))
         if column is None and start is None and model.time_column is not None:
             with suppress(DataError):
                 column = table.resolve(model.time_column)
         if column is None:
-            seen = x.new_full(
-                (len(x),), first if start is None else parse_time("data.start", start)
-            )
+            seen = x.new_full((len(x),), origin)
         else:
             seen = read_times(table, table.resolve(column))
     log.info(
@@ -98,3 +97,13 @@ def move_table(
         log.warning("Warning: %s", message)
     names = [f"predicted_{name}" for name in (model.outputs if goal == last else model.inputs)]
     return write_predictions(run, table, names, moved, missing)
+
+
+def _columns(
+    table: Table, model: PopulationFlow, named: list[str] | None, at_end: bool
+) -> list[str]:
+    """Return the columns to move. Rows ``at_end`` go by the target's names, if they have them."""
+    if at_end and model.outputs != model.inputs:
+        with suppress(DataError):
+            return input_columns(table, model.outputs, named)
+    return input_columns(table, model.inputs, named)

@@ -15,7 +15,6 @@ from kernode.app.schema import (
     NOT_NEGATIVE,
     POSITIVE,
     Config,
-    DataConfig,
     OwnKeys,
     chosen,
     key,
@@ -54,17 +53,31 @@ def reads(config: Config) -> set[str]:
 
 
 def coordinates(
-    table: Table, data: DataConfig, named: Sequence[str] | None, taken: Sequence[str] = ()
+    table: Table,
+    named: Sequence[str] | None,
+    exclude: Sequence[str],
+    taken: Sequence[str] = (),
+    keep_row_numbers: bool = False,
 ) -> list[str]:
-    """Return the columns ``named``, or else the numeric ones but for row numbers and exclusions."""
+    """Return the columns ``named``, or else the numeric ones but for row numbers; less ``exclude``.
+
+    ``keep_row_numbers`` only warns of them, for models whose commands must keep their inputs.
+    """
+    excluded = [table.resolve(name) for name in exclude]
     if named is not None:
-        return tables.input_columns(table, named, taken)
-    known = {name.casefold() for name in table.columns}
-    # Of two files, only one may have the column.
-    excluded = [name for name in data.exclude if data.path or name.casefold() in known]
-    skipped = [*taken, *map(table.resolve, excluded)]
+        kept = [name for name in named if table.resolve(name) not in excluded]
+        return tables.input_columns(table, kept, taken)
+    skipped = [*taken, *excluded]
     for name in table.numeric_columns():
-        if name not in skipped and numbers_rows(table, name):
+        if name in skipped or not numbers_rows(table, name):
+            continue
+        if keep_row_numbers:
+            log.warning(
+                "Warning: %r seems only to number the rows, yet is moved and scored as a "
+                "coordinate. Name it in data.exclude.",
+                name,
+            )
+        else:
             log.warning("%r only numbers the rows, and is left out. data.inputs can name it.", name)
             skipped.append(name)
     return tables.input_columns(table, None, skipped)

@@ -60,6 +60,7 @@ def load_model(run: Run) -> Any:
 
 def execute(run: Run) -> dict[str, Any]:
     config, model = run.config, load_model(run)
+    _refuse_times(config, model)
     for experiment, kind in _kinds().items():
         if isinstance(model, kind.model):
             check_own_keys(config, catalogue.module("experiment", experiment))
@@ -71,6 +72,17 @@ def execute(run: Run) -> dict[str, Any]:
     names = [f"predicted_{output}" for output in model.outputs]
     written = write_predictions(run, table, names, outputs, missing, model.classes)
     return written | counts | _scores(table, model, outputs, columns)
+
+
+def _refuse_times(config: Config, model: Any) -> None:
+    """Refuse times that this kind of model would pass over, answering another question."""
+    own = [kind.reads for kind in _kinds().values() if isinstance(model, kind.model)]
+    for name in sorted({"data.start", "data.end"}.difference(*own)):
+        if config.get(name) is not None:
+            raise InputError(
+                f"This model cannot move rows between chosen times. Drop {name}, or train with "
+                "experiment=snapshots, or with experiment=transport model.field=mlp."
+            )
 
 
 def _read(data: DataConfig, model: Predictor) -> tuple[Table, list[str], Tensor]:

@@ -44,7 +44,7 @@ def execute(run: Run) -> dict[str, Any]:
     config, own = run.config, Keys.of(run.config)
     with tables.open_table(config.data) as table:
         (column,) = tables.columns(table, "data.time=COLUMN", own.time and [own.time])
-        inputs = populations.coordinates(table, config.data, config.data.inputs, [column])
+        inputs = populations.coordinates(table, config.data.inputs, config.data.exclude, [column])
         values, when = table.numbers(inputs), moving.read_times(table, column)
     kept = tables.complete_rows(table, values.isnan().any(1) | when.isnan(), fewest=2)
     run.depends_on(values, when)

@@ -1,6 +1,7 @@
 """Learn a flow that carries one unpaired sample onto another."""
 
 import logging
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from kernode.app.figures.transport import MOST_POINTS, draw_densities, draw_samp
 from kernode.app.populations import CouplingKeys  # noqa: F401  (Its keys are checked from here.)
 from kernode.app.run import Run
 from kernode.app.schema import Config, keys
+from kernode.app.summary import some
 from kernode.data import transport_example
 from kernode.errors import DataError, InputError
 from kernode.losses.coupling import exact_wasserstein
@@ -27,10 +29,12 @@ log = logging.getLogger(__name__)
 # Exact W2 in several dimensions needs a cost matrix, so it is reported up to this many entries.
 _LARGEST_COUPLING = 3000**2
 _LOST_MASS_WARNING = 1e-3
+# A W2 on training rows of this many sampling floors is a miss.
+_FAR = 2.5
 
 
 def reads(config: Config) -> set[str]:
-    own = keys("data", "source target inputs targets scale samples") | {"loss.projections"}
+    own = keys("data", "source target inputs targets exclude scale samples") | {"loss.projections"}
     return own | tables.READER_KEYS | (populations if _by_paths(config) else fitting).reads(config)
 
 
@@ -70,16 +74,15 @@ def _along_paths(run: Run, samples: list[Tensor], **names: Any) -> dict[str, Any
         others = train[1][: len(source)]
         floor = scores.distance(others, target, 2) if unseen else scores.floor(target, 2)
         figures |= {"w2_floor": floor, "test_rows": sum(map(len, test)) * unseen}
-        some = [torch.cat([b, a[: scores.MOST_ROWS]]) for a, b in zip(train, test, strict=True)]
-        _judge(run.config, model(some[0][: scores.MOST_ROWS]), some[1], floor)
-        run.figure("evolution", draw_transport, model, *some)
+        shown = [torch.cat([b, a[: scores.MOST_ROWS]]) for a, b in zip(train, test, strict=True)]
+        reached = model(shown[0][: scores.MOST_ROWS])
+        if reached.isfinite().all() and scores.misses(reached, shown[1]):
+            _warn_of_miss(run.config, floor)
+        run.figure("evolution", draw_transport, model, *shown)
     return figures
 
 
-def _judge(config: Config, reached: Tensor, target: Tensor, floor: float | None) -> None:
-    """Warn if the shuffled rows ``reached`` miss the target."""
-    if not (reached.isfinite().all() and scores.misses(reached, target)):
-        return
+def _warn_of_miss(config: Config, floor: float | None) -> None:
     advice = "Try trainer=matching, with a model that moves rows."
     if config.trainer.name == "matching":
         advice = "Look for outliers and repeated rows, or raise trainer.matching_steps."
@@ -151,8 +154,11 @@ def _as_one_map(
             rows[torch.randperm(len(rows), generator=generator(config.seed, 7))]
             for rows in (reached, target)
         )
-        figures["w2_floor"] = scores.floor(target, 2)
-        _judge(config, reached, target, figures["w2_floor"])
+        figures["w2_floor"] = floor = scores.floor(target, 2)
+        # These rows were trained on, so the luck of a sample excuses less than `misses` allows.
+        far = floor and figures.get("w2", 0) > _FAR * floor
+        if far or (reached.isfinite().all() and scores.misses(reached, target)):
+            _warn_of_miss(config, floor)
     return figures
 
 
@@ -172,26 +178,43 @@ def _samples(config: Config) -> tuple[list[list[str]], list[Tensor], dict[str, A
         return [["x"], ["x"]], list(transport_example(data.samples)), {}
     if data.source is None or data.target is None:
         raise InputError("Give both data.source and data.target, or neither for the example.")
-    inputs, source, headed, reading = _read(config, data.source, data.inputs)
+    found: set[str] = set()
+    inputs, source, headed, reading = _read(config, data.source, data.inputs, found)
     like = inputs if headed and data.targets is None else None
-    outputs, target, _, _ = _read(config, data.target, data.targets or data.inputs, like)
+    outputs, target, _, _ = _read(config, data.target, data.targets or data.inputs, found, like)
+    if unknown := [name for name in data.exclude if name not in found]:
+        raise DataError(
+            f"data.exclude names {unknown[0]!r}, which is a column of neither {data.source} nor "
+            f"{data.target}. Check its spelling: the columns in use are {some(inputs)}."
+        )
     if len(inputs) != len(outputs):
         raise DataError(
             f"{data.source} gives {len(inputs)} columns and {data.target} {len(outputs)}. Pick "
-            "equally many with data.inputs and data.targets."
+            "equally many with data.inputs and data.targets, or drop some with data.exclude."
         )
     return [inputs, outputs], [source, target], reading
 
 
 def _read(
-    config: Config, path: str, named: list[str] | None, like: list[str] | None = None
+    config: Config,
+    path: str,
+    named: list[str] | None,
+    found: set[str],
+    like: list[str] | None = None,
 ) -> tuple[list[str], Tensor, bool, dict[str, Any]]:
-    """Return a file's columns, ordered as ``like``, its rows, ``has_header`` and ``options``."""
+    """Return a file's columns, ordered as ``like``, its rows, ``has_header`` and ``options``.
+
+    Only one of two files need have an excluded column: those that this one has join ``found``.
+    """
     with tables.open_table(config.data, path) as table:
-        if _by_paths(config):
-            names = populations.coordinates(table, config.data, named)
-        else:
-            names = tables.input_columns(table, named, [])
+        exclude = []
+        for name in config.data.exclude:
+            with suppress(DataError):
+                exclude.append(table.resolve(name))
+                found.add(name)
+        names = populations.coordinates(
+            table, named, exclude, keep_row_numbers=not _by_paths(config)
+        )
         names = _align(like, names) if like and table.has_header else names
         values = table.numbers(names)
         kept = tables.complete_rows(table, values.isnan().any(1), 1)

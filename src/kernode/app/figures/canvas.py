@@ -3,6 +3,7 @@
 import logging
 import warnings
 from collections.abc import Callable
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.font_manager import fontManager
 from matplotlib.image import imsave
+from matplotlib.ticker import MaxNLocator
 
 from kernode.files import atomic_write, writing
 
@@ -46,6 +48,8 @@ def render(file: Path, draw: Callable[..., None], *data: Any) -> np.ndarray:
         canvas = FigureCanvasAgg(figure)
         draw(figure, *data)
         canvas.draw()
+        if sum(map(_thin_ticks, figure.axes)):
+            canvas.draw()
     if any("missing from font" in str(warning.message) for warning in caught):
         log.warning("%s shows some letters as boxes. Install a font that has them.", file.name)
     pixels = np.asarray(canvas.buffer_rgba())[..., :3].copy()
@@ -54,3 +58,22 @@ def render(file: Path, draw: Callable[..., None], *data: Any) -> np.ndarray:
     with atomic_write(file) as stream:
         imsave(stream, pixels, format="png")
     return pixels
+
+
+def _thin_ticks(axes: Any) -> bool:
+    """Use fewer automatic x ticks while their labels touch, as long numbers do; say if so."""
+    locator = axes.xaxis.get_major_locator()
+    if not (isinstance(locator, MaxNLocator) and _crowded(axes)):
+        return False
+    for bins in range(len(locator()) - 2, 1, -1):
+        locator.set_params(nbins=bins)
+        if not _crowded(axes):
+            break
+    return True
+
+
+def _crowded(axes: Any) -> bool:
+    boxes = [
+        text.get_window_extent().padded(3) for text in axes.get_xticklabels() if text.get_text()
+    ]
+    return any(left.overlaps(right) for left, right in pairwise(boxes))

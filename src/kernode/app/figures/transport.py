@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from kernode.app.figures.common import array, label, panels, shared_legend, thin
+from kernode.app.figures.populations import Plane
 from kernode.dynamics import Trajectory
 from kernode.meanfield import Grid
 from kernode.training import Predictor
@@ -15,7 +16,7 @@ _SNAPSHOTS = 4
 
 
 def draw_samples(figure: Any, model: Predictor, path: Trajectory, target: Tensor) -> None:
-    """Paths and histograms in one dimension; snapshots of the first two coordinates in more."""
+    """Paths and histograms in one dimension; snapshots in more, on principal axes if d > 2."""
     times, states = path.times, model.decode(path.states)
     goal, names = target[thin(len(target), MOST_POINTS)], [*map(label, model.inputs)]
     if len(names) == 1:
@@ -31,11 +32,12 @@ def draw_samples(figure: Any, model: Predictor, path: Trajectory, target: Tensor
         ends.set(xlabel=names[0], ylabel="density", title="Distributions")
         shared_legend(ends)
         return
-    frames = panels(figure, _SNAPSHOTS, width=3.5)
-    for axes, index in zip(frames, thin(len(times), _SNAPSHOTS), strict=False):
-        axes.scatter(*array(goal[:, :2]).T, s=5, color="C1", alpha=0.4, label="target")
-        axes.scatter(*array(states[index, :, :2]).T, s=5, color="C0", alpha=0.6, label="source")
-        axes.set(xlabel=names[0], ylabel=names[1], title=f"t = {float(times[index]):.3g}")
+    plane, moments = Plane(model.inputs, [states[0], goal]), thin(len(times), _SNAPSHOTS)
+    frames = panels(figure, len(moments), width=3.5)
+    for axes, index in zip(frames, moments, strict=True):
+        axes.scatter(*plane(goal).T, s=5, color="C1", alpha=0.4, label="target")
+        axes.scatter(*plane(states[index]).T, s=5, color="C0", alpha=0.6, label="source")
+        axes.set(xlabel=plane.names[0], ylabel=plane.names[1], title=f"t = {times[index]:.3g}")
     for axes in frames[1:]:
         axes.sharex(frames[0])
         axes.sharey(frames[0])

@@ -10,12 +10,15 @@ DOCS = Path(__file__).parents[2] / "docs"
 PAGES = [page for page in sorted(DOCS.glob("*.md")) if "```console" in page.read_text("utf-8")]
 # The defaults have their own tests; these only keep the examples short.
 QUICK = ["figures=false", "trainer.adam_steps=2", "trainer.lbfgs_steps=0"]
+QUICK += ["trainer.matching_steps=2"]
 
 
 def write_example_files(text):
     random = np.random.default_rng(0)
     rows = [f"{w},{b},{3 * w + b},{'ab'[int(w > b)]}" for w, b in random.random((30, 2))]
     Path("birds.csv").write_text("\n".join(["wing,beak,mass,species", *rows]))
+    cells = [f"{day},{day + x}" for day in (0, 3, 4) for x in random.random(20)]
+    Path("cells.csv").write_text("\n".join(["day,size", *cells]))
     for name, count in (("before.csv", 20), ("after.csv", 25)):
         np.savetxt(name, random.normal(size=count))
     for name, content in re.findall(r"Save this as `(.*?)`:\s+```\w+\n(.*?)```", text, re.S):

@@ -72,7 +72,7 @@ def test_beyond_the_snapshots_the_centre_drifts_on_with_a_warning(model):
     x = cloud(3, 4)
     with pytest.warns(Extrapolation):
         assert (model.move(x, 3, 7) - model(x) - 1e5).abs().max() < 0.5
-    for rows, time in ((x.T, 4), (x, math.nan), (x, "noon"), (x, None)):
+    for rows, time in ((x.T, 4), (x, math.nan), (x, "noon"), (x, None), (x, "2024-03-01")):
         with pytest.raises(kn.InputError):
             model.move(rows, 3, time)
 

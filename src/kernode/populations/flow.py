@@ -22,6 +22,8 @@ from kernode.training.stored_fields import OwnCode, restore_field, store_field
 
 Moment = float | str | date | np.datetime64 | Tensor
 _ROWS_AT_ONCE = 4096
+# A time this many spans beyond the snapshots is in other units, such as 3 for a date.
+_FARTHEST = 10
 _SETTINGS = ("inputs", "outputs", "time_column", "steps", "method")
 # Steps are doubled, up to a limit, until doing so moves the rows by less than this many spreads.
 _TOLERANCE, _MOST_STEPS = 1e-3, 256
@@ -88,13 +90,16 @@ class PopulationFlow(nn.Module):
                 f"x must have shape (M, {len(self.inputs)}), with the columns {self.inputs} in "
                 f"that order, and there must be a time; got {tuple(x.shape)} and {moments}."
             )
-        if min(moments) < self.times[0] or max(moments) > self.times[-1]:
-            warnings.warn(
-                f"The snapshots span the times {self.times[0]:.12g} to {self.times[-1]:.12g}. "
-                "Beyond them, the motion is a guess.",
-                Extrapolation,
-                stacklevel=2,
+        earliest, *_, latest = self.times
+        beyond = max(earliest - min(moments), max(moments) - latest)
+        spanned = f"The snapshots span the times {earliest:.12g} to {latest:.12g}."
+        if beyond > _FARTHEST * (latest - earliest):
+            raise InputError(
+                f"{spanned} A time lies over {_FARTHEST} such spans away. Give it in their units, "
+                "or as a date if they were dates."
             )
+        if beyond > 0:
+            warnings.warn(f"{spanned} Beyond them, the motion is a guess.", Extrapolation, 2)
         readings, like = [self.frame.reading(time) for time in moments], self._like(x)
         path = x.new_empty(len(moments), *x.shape)
         path[0] = x

@@ -57,8 +57,10 @@ def assert_same_results(ours, theirs):
     elif isinstance(ours, list):
         for pair in zip(ours, theirs, strict=True):
             assert_same_results(*pair)
-    else:
+    elif isinstance(ours, float):
         assert ours == pytest.approx(theirs, rel=1e-7, abs=1e-9)
+    else:
+        assert ours == theirs
 
 
 def test_two_processes_give_what_one_does(tmp_path, kernode, outcome):
